@@ -1,0 +1,60 @@
+"""Array types, and the conversion of user input to them."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+
+def as_floats(name: str, value: Any) -> Array:
+    """A float64 copy of `value`, in which masked entries are NaN."""
+    if value is None:
+        raise ValueError(f"{name} must hold real numbers, not None")
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex; stack the real and imaginary parts")
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers in a regular array: {error}") from None
+
+
+def as_vector(name: str, value: Any) -> Array:
+    """A scalar stays 0-d; a row or a column becomes 1-d."""
+    array = as_floats(name, value)
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}; flatten it")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty")
+    return array
+
+
+def require(name: str, array: Array, valid: Any, wanted: str) -> None:
+    """Name the first entry of `array` at which `valid` is false."""
+    if not np.all(valid):
+        index = np.unravel_index(np.argmin(valid), array.shape)
+        entry = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{entry} is {array[index]}, but must be {wanted}")
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+
+
+def require_between(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    """Both ends are excluded."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise ValueError(f"{name} must be a number with {low} < {name} < {high}, not {value!r}")
+
+
+def row_norms(array: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", array, array))

@@ -1,0 +1,93 @@
+"""A covariance held as a square root, so that a diagonal one never becomes a matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cholesky, lapack, solve_triangular
+
+from sparsekalman.arrays import Array, Indices, Mask, as_floats, require
+
+# Wide enough for a matrix that was computed in float32.
+SYMMETRY_TOLERANCE = 1e-6
+
+
+def as_covariance(name: str, value: Any) -> Array:
+    """A scalar variance, a vector of variances or a square matrix, with its entries checked."""
+    array = as_floats(name, value)
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
+    if array.ndim > 2 or array.size == 0 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
+        raise ValueError(f"{name} must be a scalar, a vector or a square matrix, but has shape {array.shape}")
+    require(name, array, np.isfinite(array), "finite")
+    off_diagonal = ~np.eye(len(array), dtype=bool) if array.ndim == 2 else False
+    require(name, array, (array > 0) | off_diagonal, "positive, since it is a variance")
+    return array
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Standard deviations, and the Cholesky factor of the correlations among the entries in `block`."""
+
+    deviations: Array
+    block: Indices
+    factor: Array
+
+    @classmethod
+    def independent(cls, deviations: Array) -> "Covariance":
+        return cls(deviations, np.zeros(0, dtype=np.intp), np.zeros((0, 0)))
+
+    @classmethod
+    def factorize(cls, name: str, array: Array, size: int) -> "Covariance":
+        if array.ndim < 2:
+            return cls.independent(np.full(size, np.sqrt(array)))
+        deviations = np.sqrt(array.diagonal())
+        correlation = array / deviations / deviations[:, None]
+        symmetric = np.abs(correlation - correlation.T) <= SYMMETRY_TOLERANCE
+        require(name, array, symmetric, "equal to its mirror entry: the matrix is not symmetric")
+        block = np.flatnonzero(np.count_nonzero(correlation + correlation.T, axis=1) > 1)
+        if block.size == 0:
+            return cls.independent(deviations)
+        correlation = correlation[np.ix_(block, block)]
+        factor, failed_at = lapack.dpotrf((correlation + correlation.T) / 2, lower=True, clean=True)
+        singular = factor.diagonal() ** 2 < block.size * np.finfo(float).eps
+        if failed_at or singular.any():
+            row = block[failed_at - 1 if failed_at else singular.argmax()]
+            raise ValueError(
+                f"{name} is not positive definite: its leading block fails at entry [{row}, {row}]. "
+                "If rounding is the cause, add a small multiple of the diagonal"
+            )
+        return cls(deviations, block, factor)
+
+    def color(self, white: Array) -> Array:
+        """Map rows that are N(0, I) to rows that are N(0, self)."""
+        colored = white * self.deviations
+        if self.block.size:
+            colored[..., self.block] = (white[..., self.block] @ self.factor.T) * self.deviations[self.block]
+        return colored
+
+    def whiten(self, colored: Array) -> Array:
+        """Undo `color`. An entry with no variance maps to zero."""
+        white = colored / np.where(self.deviations > 0, self.deviations, np.inf)
+        if self.block.size:
+            part = white[..., self.block].T
+            white[..., self.block] = solve_triangular(self.factor, part, lower=True, check_finite=False).T
+        return white
+
+    def precision_rows(self) -> Array:
+        """Rows R, one for each correlated entry, whose |R v|² is those entries' share of |whiten(v)|²."""
+        rows = np.zeros((self.block.size, self.deviations.size))
+        if self.block.size:
+            scaled = np.diag(1 / self.deviations[self.block])
+            rows[:, self.block] = solve_triangular(self.factor, scaled, lower=True)
+        return rows
+
+    def with_independent(self, chosen: Mask, variances: Array) -> "Covariance":
+        """Make the chosen entries independent with these variances. The others keep their marginal."""
+        deviations = self.deviations.copy()
+        deviations[chosen] = np.sqrt(variances)
+        kept = ~chosen[self.block]
+        if kept.sum() < 2:
+            return Covariance.independent(deviations)
+        rows = self.factor[kept]
+        return Covariance(deviations, self.block[kept], cholesky(rows @ rows.T, lower=True))

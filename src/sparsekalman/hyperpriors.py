@@ -1,0 +1,241 @@
+"""Generalized gamma hyperpriors on the prior variances θ, and the θ update of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_between
+from sparsekalman.problem import Problem
+
+Scale = ArrayLike | Literal["auto"]
+Selection = Sequence[int] | Sequence[str] | Sequence[bool] | np.ndarray | None
+
+
+class Hyperprior:
+    """The density ∝ θ^(rβ−1) exp(−θ^r/ϑ) for each sparse parameter.
+
+    The methods act entry by entry on `u`, the sparse parameters less their prior mean. They need
+    `sensitivity` only when `scale="auto"`: the noise deviations by which a unit of each moves the outputs.
+    """
+
+    scale: Any
+    on: Any
+
+    @property
+    def _shape(self) -> tuple[float, float]:
+        """r, and η = rβ − 3/2."""
+        raise NotImplementedError
+
+    def __post_init__(self) -> None:
+        # Tuples keep the frozen dataclass comparable, and leave the caller's arrays alone.
+        if not isinstance(self.scale, str):
+            scale = as_vector("scale", self.scale)
+            require("scale", scale, np.isfinite(scale) & (scale > 0), "positive and finite")
+            object.__setattr__(self, "scale", tuple(scale.tolist()) if scale.ndim else float(scale))
+        elif self.scale != "auto":
+            raise ValueError(f'scale must be "auto", a number or a vector, not {self.scale!r}')
+        if self.on is not None and not isinstance(self.on, slice):
+            chosen = sorted(self.on) if isinstance(self.on, set) else self.on
+            object.__setattr__(self, "on", tuple(np.ravel(np.array(chosen, dtype=object)).tolist()))
+
+    def theta(self, u: ArrayLike, sensitivity: ArrayLike | None = None) -> Array:
+        """The θ that minimises J at `u`: the root of r θ^(r+1)/ϑ − η θ − u²/2."""
+        return np.exp(self._log_theta(as_floats("u", u), self._log_scale(sensitivity)))
+
+    def energy(self, u: ArrayLike, theta: ArrayLike, sensitivity: ArrayLike | None = None) -> Array:
+        """Each parameter's share of J(u, θ): u²/2θ − η log(θ/ϑ) + θ^r/ϑ."""
+        r, eta = self._shape
+        log_scale = self._log_scale(sensitivity)
+        variances = np.maximum(as_floats("theta", theta), np.finfo(float).tiny)
+        log_theta = np.log(variances)
+        quadratic = as_floats("u", u) ** 2 / variances / 2
+        return quadratic - eta * (log_theta - log_scale) + np.exp(r * log_theta - log_scale)
+
+    def penalty(self, u: ArrayLike, sensitivity: ArrayLike | None = None) -> Array:
+        """Each parameter's share of J_p(u): its energy at the best θ."""
+        return self.energy(u, self.theta(u, sensitivity), sensitivity)
+
+    def convexity_region(self, sensitivity: ArrayLike | None = None) -> tuple[Array, Array]:
+        """`(lower, upper)`: where the misfit is convex, so is J for every θ between them.
+
+        The condition is r(r − 1) θ^r/ϑ + η ≥ 0. An empty region comes back as (0, 0).
+        """
+        r, eta = self._shape
+        log_scale = self._log_scale(sensitivity)
+        zero, infinite = np.zeros_like(log_scale), np.full_like(log_scale, np.inf)
+        curvature = r * (r - 1)
+        if curvature >= 0 and eta >= 0:
+            return zero, infinite
+        if curvature <= 0 and eta <= 0:
+            return zero, zero
+        edge = np.exp((np.log(-eta / curvature) + log_scale) / r)
+        return (edge, infinite) if r > 1 else (zero, edge)
+
+    def _log_scale(self, sensitivity: ArrayLike | None) -> Array:
+        if self.scale != "auto":
+            return np.log(np.asarray(self.scale))
+        if sensitivity is None:
+            raise ValueError('sensitivity is needed when scale is "auto"')
+        per_unit = as_floats("sensitivity", sensitivity)
+        r, _ = self._shape
+        return _log_scale_in_noise_units(r, per_unit.size) - 2 * r * np.log(per_unit)
+
+    def _log_theta(self, u: Array, log_scale: Array) -> Array:
+        r, eta = self._shape
+        with np.errstate(divide="ignore"):
+            quadratic = 2 * np.log(np.abs(u)) - np.log(2)
+        power = np.log(abs(r)) - log_scale
+        if eta == 0:
+            return (quadratic - power) / (r + 1)
+        vanishes = (u == 0) & (r > 0) & (eta < 0)
+        root = _solve_log_theta(r, eta, power, np.where(vanishes, 0, quadratic))
+        return np.where(vanishes, -np.inf, root)
+
+    def _restrict(self, problem: Problem) -> tuple["Hyperprior", Mask]:
+        """The mask of sparse parameters, and a copy whose `scale` runs over them in the problem's order."""
+        indices = _resolve(self.on, problem)
+        sparse = np.zeros(problem.dim, dtype=bool)
+        sparse[indices] = True
+        scale = self.scale
+        if isinstance(scale, tuple):
+            if len(scale) not in (problem.dim, len(indices)):
+                raise ValueError(
+                    f"scale has {len(scale)} entries, but there are {problem.dim} parameters, "
+                    f"{len(indices)} of them sparse"
+                )
+            scale = np.array(scale)[sparse if len(scale) == problem.dim else np.argsort(indices)]
+        return replace(self, scale=scale, on=None), sparse  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class Lp(Hyperprior):
+    """The penalty Σ |u|^p for 0 < p < 2, which is r = p/(2 − p) with rβ = 3/2.
+
+    Args:
+        p: Smaller is sparser.
+        scale: ϑ, a scalar or a vector; larger is a weaker penalty. With "auto", a parameter must move
+            the outputs by √(2 log d) noise deviations to be kept.
+        on: The sparse parameters, as indices, names, a slice or a mask. By default all.
+    """
+
+    p: float
+    scale: Scale = "auto"
+    on: Selection | slice = None
+
+    def __post_init__(self) -> None:
+        require_between("p", self.p, 0, 2)
+        super().__post_init__()
+
+    @property
+    def _shape(self) -> tuple[float, float]:
+        return float(self.p) / (2 - float(self.p)), 0.0
+
+
+@dataclass(frozen=True)
+class GeneralizedGamma(Hyperprior):
+    """Any r ≠ 0 and β > 0. `scale` and `on` are as for `Lp`."""
+
+    r: float
+    beta: float
+    scale: Scale = "auto"
+    on: Selection | slice = None
+
+    def __post_init__(self) -> None:
+        require_between("r", self.r, -np.inf)
+        if self.r == 0:
+            raise ValueError("r must not be zero")
+        require_between("beta", self.beta, 0)
+        super().__post_init__()
+
+    @property
+    def _shape(self) -> tuple[float, float]:
+        eta = float(self.r) * float(self.beta) - 1.5
+        # β = 3/(2r) is meant to give ℓp, whatever the rounding.
+        return float(self.r), 0.0 if abs(eta) < 1e-14 else eta
+
+
+@dataclass(frozen=True)
+class StudentT(Hyperprior):
+    """The inverse gamma case r = −1, whose penalty is (β + 3/2) log(u² + 2/ϑ). It shrinks, but gives no zeros."""
+
+    beta: float = 1.0
+    scale: Scale = "auto"
+    on: Selection | slice = None
+
+    def __post_init__(self) -> None:
+        require_between("beta", self.beta, 0)
+        super().__post_init__()
+
+    @property
+    def _shape(self) -> tuple[float, float]:
+        return -1.0, -float(self.beta) - 1.5
+
+
+def _log_scale_in_noise_units(r: float, count: int) -> float:
+    """log ϑ for `count` parameters, a unit of each moving the outputs by one noise deviation."""
+    # The floor keeps the threshold above two deviations when there are only a few parameters.
+    count = max(count, 8)
+    if r < 0:
+        # θ's floor is then about 1/count: together the zeros can absorb one noise variance.
+        return -r * np.log(count)
+    p = 2 * r / (r + 1)
+    threshold = np.sqrt(2 * np.log(count))
+    # For p ≤ 1, ½(z − t)² + weight |t|^p is least at t = 0 exactly when |z| is below the threshold.
+    if p < 1:
+        weight = (2 * threshold * (1 - p) / (2 - p)) ** (2 - p) / (2 * (1 - p))
+    else:
+        weight = threshold ** (2 - p) / p
+    return (r + 1) * np.log((r + 1) / weight) - r * np.log(2 * r)
+
+
+def _solve_log_theta(r: float, eta: float, power: Array, quadratic: Array) -> Array:
+    """Newton's method for t = log θ in ±e^(power + rt) − η − e^(quadratic − t) = 0.
+
+    The log of the positive terms less the log of the negative ones rises with t and is convex or
+    concave, so the iteration converges from anywhere and nothing overflows.
+    """
+    t = np.zeros(np.broadcast(power, quadratic).shape)
+    for _ in range(100):
+        terms = [
+            (r > 0, power + r * t, r),
+            (eta < 0, np.log(abs(eta)) + 0 * t, 0),
+            (False, quadratic - t, -1),
+        ]
+        value, slope = np.zeros_like(t), np.zeros_like(t)
+        for positive, sign in ((True, 1), (False, -1)):
+            side = [(log, rate) for is_positive, log, rate in terms if is_positive == positive]
+            total = np.logaddexp.reduce([log for log, _ in side])
+            value += sign * total
+            slope += sign * sum(rate * np.exp(log - total) for log, rate in side)
+        step = value / slope
+        t = t - step
+        if np.all(np.abs(step) < 1e-10):
+            break
+    return t
+
+
+def _resolve(on: tuple | slice | None, problem: Problem) -> list[int]:
+    everything = range(problem.dim)
+    if on is None or isinstance(on, slice):
+        return list(everything[on or slice(None)])
+    if on and all(isinstance(entry, bool | np.bool_) for entry in on):
+        if len(on) != problem.dim:
+            raise ValueError(f"on is a mask of {len(on)} entries, but there are {problem.dim} parameters")
+        return np.flatnonzero(on).tolist()
+    by_name = {name: index for index, name in enumerate(problem.names or ())}
+    indices = []
+    for entry in on:
+        if entry in by_name:
+            indices.append(by_name[entry])
+        elif isinstance(entry, int | np.integer) and -problem.dim <= entry < problem.dim:
+            indices.append(everything[entry])
+        else:
+            raise ValueError(
+                f"on holds {entry!r}, which is neither in names nor an index below {problem.dim}"
+            )
+    if len(set(indices)) < len(indices):
+        raise ValueError("on lists a parameter twice; a mask must hold True and False, not 1 and 0")
+    return indices

@@ -1,0 +1,1 @@
+"""`Adaptive`, the default method. docs/adaptive.md describes it."""

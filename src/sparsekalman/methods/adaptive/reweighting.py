@@ -1,0 +1,70 @@
+"""The paper's alternation of u and θ, run to convergence on the linear model."""
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.hyperpriors import Lp
+from sparsekalman.methods.adaptive.surrogate import Surrogate
+
+# A sparse parameter that moves the outputs by less than this many noise deviations is zero.
+NEGLIGIBLE = 1e-3
+ANNEALING_ROUNDS = 30
+
+
+def gives_zeros(surrogate: Surrogate) -> bool:
+    """Whether the penalty has a cusp at zero."""
+    if surrogate.task.law is None:
+        return False
+    r, eta = surrogate.task.law._shape
+    return r > 0 and (eta < 0 or (eta == 0 and r <= 1))
+
+
+def precision_at(surrogate: Surrogate, x: Array, floor: float = 0.0, p: float | None = None) -> Array:
+    """The Gaussian prior that the θ update gives at x.
+
+    `floor` is added in quadrature to each |u|, in noise deviations. `p` swaps in that ℓp penalty.
+    """
+    task = surrogate.task
+    precision = surrogate.dense_precision.copy()
+    if task.law is not None:
+        law = task.law if p is None else Lp(p, task.law.scale)
+        deviations, sensitivity = task.prior.deviations[task.sparse], task.floored(surrogate.sensitivity)
+        theta = law.theta(np.hypot(x[task.sparse] * deviations, floor / sensitivity), sensitivity)
+        with np.errstate(divide="ignore", over="ignore"):
+            precision[task.sparse] = deviations**2 / theta
+    return precision
+
+
+def anneal(surrogate: Surrogate, rounds: int = ANNEALING_ROUNDS) -> Array:
+    """Alternate from the ridge estimate, lowering a floor under θ and moving p from 1 to its target.
+
+    θ = 0 holds a parameter for good, so the floor keeps every parameter in play until the fit has formed.
+    """
+    task = surrogate.task
+    assert task.law is not None
+    r, eta = task.law._shape
+    x = surrogate.fit(np.where(task.sparse, 1.0, surrogate.dense_precision))
+    top = max(np.abs(effects(surrogate, x)).max(), 1.0)
+    for share, floor in zip(np.linspace(-1, 1, rounds), np.geomspace(top, 0.1, rounds), strict=True):
+        p = 1 + max(share, 0) * (2 * r / (r + 1) - 1) if 0 < r < 1 and eta == 0 else None
+        x = surrogate.fit(precision_at(surrogate, x, floor, p))
+    return x
+
+
+def settle(surrogate: Surrogate, x: Array, rounds: int = 2000) -> Array:
+    """Alternate from x until it stands still, and set what has all but vanished to zero."""
+    zeros = gives_zeros(surrogate)
+    for _ in range(rounds):
+        before, x = x, surrogate.fit(precision_at(surrogate, x))
+        if zeros:
+            size, was = np.abs(effects(surrogate, x)), np.abs(effects(surrogate, before))
+            x[np.flatnonzero(surrogate.task.sparse)[(size < NEGLIGIBLE) & (size < was)]] = 0
+        if np.abs(effects(surrogate, x - before)).max() < NEGLIGIBLE / 100:
+            break
+    return x
+
+
+def effects(surrogate: Surrogate, x: Array) -> Array:
+    """The sparse entries of x, in noise deviations."""
+    task = surrogate.task
+    return (x * task.prior.deviations)[task.sparse] * task.floored(surrogate.sensitivity)

@@ -1,0 +1,138 @@
+"""Choose the active parameters by their evidence on the linear model.
+
+An active parameter is N(0, slab) in prior deviations, and every other sparse parameter is zero.
+A support's score is −2 log of its posterior probability, up to a constant.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from sparsekalman.arrays import Array, row_norms
+from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
+
+Support = frozenset[int]
+# The forecast of a move ignores the bounds on the other parameters, so a few are tried in turn.
+MOVES_TRIED = 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A support with its fit. The covariance of x[columns] is root rootᵀ.
+
+    Attributes:
+        columns: The support in order, and then the parameters that are not sparse.
+        complexity: The score less the misfit and the Gaussian prior's quadratic.
+        basis: Orthonormal columns that span the design stacked on its prior.
+    """
+
+    support: Support
+    slab: float
+    columns: np.ndarray
+    x: Array
+    root: Array
+    basis: Array
+    complexity: float
+    score: float
+
+
+class Supports:
+    def __init__(self, surrogate: Surrogate) -> None:
+        self.surrogate = surrogate
+        self.sparse = surrogate.task.sparse
+        self.design = surrogate.design(np.arange(self.sparse.size))
+        self.target = surrogate.gap(np.zeros(self.sparse.size))
+
+    def support_of(self, x: Array) -> Support:
+        return frozenset(np.flatnonzero(self.sparse & (x != 0)).tolist())
+
+    def precision(self, support: Support, slab: float) -> Array:
+        precision = self.surrogate.dense_precision.copy()
+        precision[list(support)] = 1 / slab
+        return precision
+
+    def size_cost(self, size: int) -> float:
+        """−2 log of a support's prior, when each size is as likely as any other."""
+        odds = (self.sparse.sum() - np.arange(size)) / np.arange(1, size + 1)
+        # Past half the parameters that cost would turn into a reward.
+        return float(2 * np.log(np.maximum(odds, 1)).sum())
+
+    def evaluate(self, support: Support, slab: float) -> Candidate:
+        columns = np.r_[sorted(support), np.flatnonzero(~self.sparse)].astype(np.intp)
+        precision = self.precision(support, slab)
+        diagonal = np.maximum(precision[columns], LEAST_PRECISION)
+        x = np.zeros(self.sparse.size)
+        root, basis, volume = np.zeros((0, 0)), np.zeros((self.target.size, 0)), 0.0
+        if columns.size:
+            stacked = np.vstack([self.design[:, columns], np.diag(np.sqrt(diagonal))])
+            basis, triangle = qr(stacked, mode="economic", check_finite=False)
+            root = solve_triangular(triangle, np.eye(columns.size), check_finite=False)
+            x[columns] = root @ (self.target @ basis[: self.target.size])
+            volume = 2 * np.log(np.abs(triangle.diagonal())).sum()
+        if np.any(x != np.clip(x, *self.surrogate.bounds)):
+            x = self.surrogate.fit(precision)
+        complexity = volume + len(support) * np.log(slab) + self.size_cost(len(support))
+        gap = self.target - self.design[:, columns] @ x[columns]
+        score = gap @ gap + diagonal @ x[columns] ** 2 + complexity
+        return Candidate(support, slab, columns, x, root, basis, float(complexity), float(score))
+
+    def entry_terms(self, fit: Candidate) -> tuple[Array, Array, Array]:
+        """For each parameter, were it added: its precision, that times its value, and the fit's trade for it."""
+        rows = self.target.size
+        overlap = fit.basis[:rows].T @ self.design
+        rest = self.design - fit.basis[:rows] @ overlap
+        precision = row_norms(rest.T) ** 2 + row_norms((fit.basis[rows:] @ overlap).T) ** 2 + 1 / fit.slab
+        pull = (self.target - self.design[:, fit.columns] @ fit.x[fit.columns]) @ self.design
+        return precision, pull, fit.root @ overlap
+
+    def moves(self, fit: Candidate, most: int) -> Iterator[tuple[float, Support]]:
+        """The supports one addition, removal or swap away, best first, with their forecast change of score."""
+        size = len(fit.support)
+        precision, pull, trade = self.entry_terms(fit)
+        variances, values = row_norms(fit.root[:size])[:, None] ** 2, fit.x[fit.columns[:size], None]
+        # Row i removes the support's entry i, and the last row nothing. Column j adds j, and the last nothing.
+        precision = np.vstack([precision + trade[:size] ** 2 / variances, precision])
+        pull = np.vstack([pull + trade[:size] * values / variances, pull])
+        entering = np.clip(pull / precision, *self.surrogate.bounds)
+        changes = np.zeros((size + 1, self.sparse.size + 1))
+        changes[:, :-1] = entering * (precision * entering - 2 * pull) + np.log(precision * fit.slab)
+        changes[:, :-1][entering == 0] = np.inf
+        changes[:size] += values**2 / variances + np.log(variances / fit.slab)
+        changes[size] += self.size_cost(size + 1) - self.size_cost(size)
+        changes[:size, -1] += self.size_cost(max(size - 1, 0)) - self.size_cost(size)
+        changes[:, fit.columns] = changes[-1, -1] = np.inf
+        best = np.argpartition(changes, min(most, changes.size - 1), axis=None)[:most]
+        for position in best[np.argsort(changes.flat[best], kind="stable")]:
+            row, column = divmod(int(position), changes.shape[1])
+            if np.isfinite(changes[row, column]):
+                kept = fit.support - {int(fit.columns[row])} if row < size else fit.support
+                yield float(changes[row, column]), kept | {column} if column < self.sparse.size else kept
+
+    def descend(self, support: Support, slab: float) -> Candidate:
+        """Take improving moves, refitting the slab after each, until there are none."""
+        fit = self.refit_slab(self.evaluate(support, slab))
+        while True:
+            trials = (
+                self.evaluate(to, fit.slab) for change, to in self.moves(fit, MOVES_TRIED) if change < 0
+            )
+            better = next((trial for trial in trials if trial.score < fit.score - 1e-6), None)
+            if better is None:
+                return fit
+            fit = self.refit_slab(better)
+
+    def refit_slab(self, fit: Candidate) -> Candidate:
+        """An EM step. It makes the user's prior set the parameters' relative sizes, not their overall size."""
+        size = len(fit.support)
+        if size == 0:
+            return fit
+        slab = float((np.sum(fit.x[self.sparse] ** 2) + np.sum(fit.root[:size] ** 2)) / size)
+        if abs(np.log(slab / fit.slab)) < 0.1:
+            return fit
+        return min(fit, self.evaluate(fit.support, slab), key=lambda candidate: candidate.score)
+
+    def best(self, starts: Iterable[Support], slab: float) -> Candidate:
+        """The best of the descents. The first start wins a near tie, so that twins do not trade places."""
+        first, *others = (self.descend(start, slab) for start in dict.fromkeys(starts))
+        return min([first, *others], key=lambda fit: fit.score - 0.01 * (fit is first))

@@ -1,0 +1,160 @@
+"""The linear model on which `Adaptive` chooses its steps, at no cost in model runs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.methods.linalg import ridge_solve
+from sparsekalman.task import Task
+
+# Keeps the scaling defined for parameters whose prior lies in `prior_rows`.
+LEAST_PRECISION = 1e-12
+LARGEST_DENSE_BOUNDED = 1000
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The whitened residual at x is `residual` + (x − `origin`) `responses`, with noise of `variance`.
+
+    x is u less the prior mean, in prior deviations. A Gaussian prior on x is given by a `precision` for
+    each entry, which is infinite for those held at zero.
+    """
+
+    task: Task
+    origin: Array
+    residual: Array
+    responses: Array
+    variance: float
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        problem = self.task.problem
+        lower, upper = problem.bounds or (np.full(problem.dim, -np.inf), np.full(problem.dim, np.inf))
+        return standardize(self.task, lower), standardize(self.task, upper)
+
+    @cached_property
+    def prior_rows(self) -> Array:
+        """The prior of the correlated parameters that are not sparse, as further observations of x."""
+        return self.task.dense_prior.precision_rows() * self.task.prior.deviations
+
+    @cached_property
+    def dense_precision(self) -> Array:
+        """The precision that holds every sparse parameter at zero."""
+        precision = np.where(self.task.sparse, np.inf, 1.0)
+        precision[self.task.dense_prior.block] = 0
+        return precision
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """Noise deviations for a unit of u."""
+        return row_norms(self.responses) / (np.sqrt(self.variance) * self.task.prior.deviations)
+
+    def with_variance(self, variance: float) -> "Surrogate":
+        return replace(self, variance=variance)
+
+    def compressed(self) -> "Surrogate":
+        """The same misfit from at most d + 1 observations."""
+        if self.residual.size <= self.origin.size + 1:
+            return self
+        triangle = np.linalg.qr(np.vstack([self.responses, self.residual]).T, mode="r")
+        return replace(self, responses=np.ascontiguousarray(triangle[:, :-1].T), residual=triangle[:, -1])
+
+    def squares(self, x: Array) -> float:
+        """The sum of squared residuals at x, before dividing by `variance`."""
+        residual = self.residual + (x - self.origin) @ self.responses
+        return float(residual @ residual)
+
+    def quadratic(self, precision: Array, x: Array) -> float:
+        """−2 log of the Gaussian prior at x, up to a constant."""
+        free = np.isfinite(precision)
+        return float(precision[free] @ x[free] ** 2 + np.sum((self.prior_rows @ x) ** 2))
+
+    def design(self, columns: Indices) -> Array:
+        design = self.responses[columns].T / np.sqrt(self.variance)
+        return np.vstack([design, self.prior_rows[:, columns]]) if len(self.prior_rows) else design
+
+    def gap(self, x: Array) -> Array:
+        """What a change from x should add to the rows of `design` to fit them exactly."""
+        residual = self.residual + (x - self.origin) @ self.responses
+        return -np.r_[residual / np.sqrt(self.variance), self.prior_rows @ x]
+
+    def fit(self, precision: Array, damping: float = 0.0, bounded: bool = True) -> Array:
+        """The mode under a Gaussian prior, with `damping` times the squared step from `origin` added."""
+        free = np.flatnonzero(np.isfinite(precision))
+        x = np.zeros_like(self.origin)
+        if free.size == 0:
+            return x
+        total = np.maximum(precision[free] + damping, LEAST_PRECISION)
+        scale = 1 / np.sqrt(total)
+        x[free] = self.origin[free]
+        design, gap = self.design(free) * scale, self.gap(x)
+        centre = -precision[free] * x[free] * scale
+        lower, upper = ((side[free] - x[free]) / scale for side in self.bounds)
+        if free.size <= gap.size:
+            # Solving for the step itself keeps its digits when the data are far sharper than the prior.
+            step = ridge_solve(np.vstack([design, np.eye(free.size)]), np.r_[gap, centre], 0.0)
+        else:
+            step = centre + ridge_solve(design, gap - design @ centre, 1.0)
+        if not bounded or np.all((lower <= step) & (step <= upper)):
+            x[free] += scale * step
+            return x
+        step, side = _bounded_ridge(design, gap, centre, lower, upper)
+        x[free] = np.choose(side + 1, [self.bounds[0][free], x[free] + scale * step, self.bounds[1][free]])
+        return np.clip(x, *self.bounds)
+
+    def fit_within(self, precision: Array, radius: float) -> tuple[Array, float]:
+        """The Levenberg–Marquardt point about `radius` from `origin`, or the mode if nearer; and its damping."""
+        free = np.isfinite(precision)
+        mode = self.fit(precision)
+        if np.linalg.norm((mode - self.origin)[free]) <= 1.25 * radius:
+            return mode, 0.0
+        start = np.where(free, self.origin, 0)
+        gradient = self.gap(start) @ self.design(np.flatnonzero(free)) - precision[free] * start[free]
+        high = np.log(np.linalg.norm(gradient) / radius + LEAST_PRECISION)
+        low = min(high, np.log(LEAST_PRECISION))
+        for _ in range(12):
+            middle = (low + high) / 2
+            length = np.linalg.norm(self.fit(precision, np.exp(middle), bounded=False) - start)
+            if 0.8 * radius < length < 1.25 * radius:
+                break
+            low, high = (middle, high) if length > radius else (low, middle)
+        return self.fit(precision, np.exp(middle)), float(np.exp(middle))
+
+    def degrees_of_freedom(self, precision: Array) -> float:
+        """How many observations the fit uses up: the trace of its hat matrix."""
+        free = np.flatnonzero(np.isfinite(precision))
+        if free.size == 0:
+            return 0.0
+        design = self.design(free) / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
+        return float(
+            np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum()
+        )
+
+
+def standardize(task: Task, point: Array) -> Array:
+    return (point - task.problem.prior_mean) / task.prior.deviations
+
+
+def restore(task: Task, x: Array) -> Array:
+    return task.problem._clip(task.problem.prior_mean + x * task.prior.deviations)
+
+
+def _bounded_ridge(
+    design: Array, target: Array, centre: Array, lower: Array, upper: Array
+) -> tuple[Array, Indices]:
+    """Minimise |design w − target|² + |w − centre|² within bounds. Gives w, and −1, 0 or 1 for its bound."""
+    # Imported here since they are slow to load and only bounds need them.
+    from scipy import sparse
+    from scipy.optimize import lsq_linear
+
+    count = design.shape[1]
+    norms = np.hypot(row_norms(design.T), 1)
+    if count <= LARGEST_DENSE_BOUNDED:
+        matrix, method = np.vstack([design, np.eye(count)]) / norms, "bvls"
+    else:
+        matrix, method = sparse.vstack([sparse.csr_matrix(design / norms), sparse.diags(1 / norms)]), "trf"
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fit = lsq_linear(matrix, np.r_[target, centre], (lower * norms, upper * norms), method, tol=1e-13)
+    return fit.x / norms, fit.active_mask.astype(np.intp)

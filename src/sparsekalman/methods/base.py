@@ -1,0 +1,63 @@
+"""The contract between the driver and a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparsekalman.arrays import Array, Mask
+from sparsekalman.result import Round
+from sparsekalman.task import Batch, Task
+
+
+class State(Protocol):
+    """A dataclass of arrays and plain values. `stop_reason` is empty while `request` awaits its runs."""
+
+    request: Array
+    history: tuple[Round, ...]
+    stop_reason: str
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's answer. The fields are those of `Result`, but for these:
+
+    Attributes:
+        residual: (k,) whitened residual at `mean`.
+        responses: (d, k) change of the whitened outputs for one prior deviation of each parameter, if known.
+        quantiles: Marginal quantiles at `NORMAL_SCORES`, if better than the ensemble's.
+    """
+
+    mean: Array
+    ensemble: Array
+    residual: Array
+    active: Mask
+    ignored: Mask
+    responses: Array | None = None
+    quantiles: Array | None = None
+    noise_scale: float = 1.0
+    guards: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+class Method(ABC):
+    """Settings, and pure functions from one state to the next. The driver alone calls them."""
+
+    @abstractmethod
+    def _start(self, task: Task, rng: np.random.Generator) -> State: ...
+
+    @abstractmethod
+    def _advance(self, task: Task, state: Any, batch: Batch, rng: np.random.Generator) -> State:
+        """The state after the runs of `state.request`. It must leave `state` as it is."""
+
+    @abstractmethod
+    def _finish(self, task: Task, state: Any, rng: np.random.Generator) -> Estimate: ...
+
+    @abstractmethod
+    def _peak_floats(self, task: Task) -> int:
+        """About the most numbers that are held at once."""
+
+    def _planned_runs(self, task: Task) -> int | None:
+        """For the progress bar, where the number is known beforehand."""
+        return None

@@ -1,0 +1,32 @@
+"""The iterative ensemble Kalman filter (the paper's Algorithm 3.1)."""
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.linalg import anomalies, kalman_shift, linearize, reduce_outputs
+from sparsekalman.methods.step import Step
+
+
+class IEKF(EnsembleMethod):
+    """Gauss–Newton steps that tie each member to its own start, within the first ensemble's span."""
+
+    def _shift(self, step: Step) -> Array:
+        count, dim = step.initial.shape
+        data = step.draw_noise()
+        data /= np.sqrt(step.size)
+        outputs, data = reduce_outputs(dim, step.outputs, data)
+        slopes = linearize(step.members, outputs, step.ridge)
+        root = anomalies(step.initial)
+        if dim < min(count, outputs.shape[1]):
+            root = np.linalg.qr(root, mode="r")
+        pull = self._anchors(step) - step.members
+        data -= outputs
+        data -= pull @ slopes
+        pull += kalman_shift(data, root @ slopes, root, count)
+        pull *= step.size
+        return pull
+
+    def _anchors(self, step: Step) -> Array:
+        """The prior mean that each member is drawn to."""
+        return step.initial if step.alive.all() else step.initial[step.alive]

@@ -1,0 +1,27 @@
+"""IEKF with statistical linearisation (the paper's Algorithm 3.2)."""
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.linalg import kalman_shift, linearize, reduce_outputs
+from sparsekalman.methods.step import Step
+
+
+class IEKFSL(EnsembleMethod):
+    """Gauss–Newton steps with noise. On a linear model it settles at 2/(2 − α) times the posterior covariance."""
+
+    def _shift(self, step: Step) -> Array:
+        spread = np.sqrt(2 / step.size)
+        data = step.draw_noise()
+        data *= spread
+        pull = step.draw_prior()
+        pull *= spread
+        pull -= step.members
+        outputs, data = reduce_outputs(step.members.shape[1], step.outputs, data)
+        slopes = linearize(step.members, outputs, step.ridge)
+        data -= outputs
+        data -= pull @ slopes
+        pull += kalman_shift(data, slopes, None, 1.0)
+        pull *= step.size
+        return pull

@@ -1,0 +1,56 @@
+"""The transport and Darcy models as the scripts behind the paper's tables define them."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sparsekalman.arrays import Array
+from sparsekalman.models.darcy import BOTTOM_VALUE, INFLOW, SOURCE_HEIGHTS, SOURCE_JUMP, Darcy
+from sparsekalman.models.transport import Transport
+
+
+class CosineFirstTransport(Transport):
+    """The first half of the coefficients multiplies cos jπx, and the second sin jπx."""
+
+    def __call__(self, coefficients: Array) -> Array:
+        return super().__call__(self._swap(coefficients))
+
+    def curve(self, coefficients: Array, x: Array) -> Array:
+        return super().curve(self._swap(coefficients), x)
+
+    def _swap(self, coefficients: Array) -> Array:
+        return np.roll(coefficients, len(self.frequencies), axis=-1)
+
+
+def interleaved_curve(coefficients: Array, x: Array) -> Array:
+    """The curve that is drawn: coefficients read as sin πx, cos πx, sin 2πx, cos 2πx, …"""
+    sines_first = np.concatenate([coefficients[..., ::2], coefficients[..., 1::2]], axis=-1)
+    return Transport(coefficients.shape[-1] // 2).curve(sines_first, x)
+
+
+class FiniteDifferenceDarcy(Darcy):
+    """Five-point differences with mirror images at the no-flux sides, and a scattered source."""
+
+    def _solve(self, conductivity: Array) -> Array:
+        nodes = self.nodes
+        own, south = conductivity[:, 1:], conductivity[:, :-1]
+        # The cosine series is even, so its value at x₁ = −h is that at h.
+        west = np.concatenate([own[:, :, 1:2], own[:, :, :-1]], axis=2)
+        to_east, to_west, to_north, to_south = own.copy(), west.copy(), own.copy(), south.copy()
+        to_east[:, :, 0] += west[:, :, 0]
+        to_west[:, :, -1] += own[:, :, -1]
+        to_south[:, -1] += own[:, -1]
+        to_west[:, :, 0] = to_east[:, :, -1] = to_north[:, -1] = to_south[:, 0] = 0
+
+        source = SOURCE_JUMP * np.sum(self.grid[1:, None] > SOURCE_HEIGHTS, axis=1)
+        # The source is flattened by columns but the unknowns by rows.
+        scattered = np.tile(source, nodes).reshape(nodes - 1, nodes)
+        loads = np.tile(self.spacing**2 * scattered, (len(own), 1, 1))
+        loads[:, 0] += BOTTOM_VALUE * south[:, 0]
+        loads[:, :, 0] += 2 * INFLOW * self.spacing * west[:, :, 0] / own[:, :, 0]
+
+        band = np.zeros((3 * nodes + 1, own.size), order="F")
+        band[2 * nodes] = (2 * own + west + south).ravel()
+        for offset, weights in ((1, to_east), (-1, to_west), (nodes, to_north), (-nodes, to_south)):
+            band[2 * nodes - offset] = -np.roll(weights.ravel(), offset)
+        *_, solution, failed = lapack.dgbsv(nodes, nodes, band, loads.ravel(), overwrite_ab=True)
+        return np.full_like(solution, np.nan) if failed else solution

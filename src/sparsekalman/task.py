@@ -1,0 +1,115 @@
+"""What the driver gives a method: the task, and each batch of model runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from sparsekalman.arrays import Array, Mask
+from sparsekalman.covariance import Covariance
+from sparsekalman.hyperpriors import Hyperprior
+from sparsekalman.problem import Problem
+from sparsekalman.result import Round
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, with the arguments of `solve` that every method shares."""
+
+    problem: Problem
+    hyperprior: Hyperprior | None
+    outer_iterations: int | None
+    tol: float | None
+    initial_ensemble: Array | None
+
+    @cached_property
+    def _restricted(self) -> tuple[Hyperprior | None, Mask]:
+        if self.hyperprior is None:
+            return None, np.zeros(self.problem.dim, dtype=bool)
+        law, sparse = self.hyperprior._restrict(self.problem)
+        return (law if sparse.any() else None), sparse
+
+    @property
+    def law(self) -> Hyperprior | None:
+        """The hyperprior, over the sparse parameters alone."""
+        return self._restricted[0]
+
+    @property
+    def sparse(self) -> Mask:
+        return self._restricted[1]
+
+    @property
+    def prior(self) -> Covariance:
+        return self.problem._prior
+
+    def prior_given(self, theta: Array | None) -> Covariance:
+        """The prior with variances `theta` for the sparse parameters; the user's own for `None`."""
+        return self.prior if theta is None else self.prior.with_independent(self.sparse, theta)
+
+    def unwhiten(self, prior: Covariance, members: Array) -> Array:
+        """Parameters, from members whitened by `prior`."""
+        points = prior.color(members)
+        points += self.problem.prior_mean
+        return points
+
+    @cached_property
+    def dense_prior(self) -> Covariance:
+        """The marginal prior of the parameters that are not sparse."""
+        return self.prior_given(np.zeros(self.sparse.sum()))
+
+    def floored(self, sensitivity: Array) -> Array:
+        """The sparse parameters' sensitivity, with the prior as a floor where the data say little."""
+        deviations = self.prior.deviations[self.sparse]
+        r = 1.0 if self.law is None else self.law._shape[0]
+        # Beyond ℓ1 the shrinkage grows with |u|, so the scale moves over to the prior's as p nears 2.
+        return np.hypot(sensitivity[self.sparse] * deviations, 1) ** (1 / max(r, 1)) / deviations
+
+    def best_theta(self, point: Array, sensitivity: Array) -> Array | None:
+        if self.law is None:
+            return None
+        return self.law.theta((point - self.problem.prior_mean)[self.sparse], self.floored(sensitivity))
+
+    def prior_energy(self, point: Array, sensitivity: Array, theta: Array | None = None) -> float:
+        """J(u, θ) less the misfit, or without `theta`, J_p(u) less the misfit."""
+        offset = point - self.problem.prior_mean
+        gaussian = np.sum(self.dense_prior.whiten(offset) ** 2) / 2
+        if self.law is None:
+            return float(gaussian)
+        u, per_unit = offset[self.sparse], self.floored(sensitivity)
+        shares = self.law.penalty(u, per_unit) if theta is None else self.law.energy(u, theta, per_unit)
+        return float(gaussian + shares.sum())
+
+    def record(
+        self, point: Array, residual: Array, sensitivity: Array, theta: Array | None, evaluations: int
+    ) -> Round:
+        misfit = float(residual @ residual / 2)
+        objective, reduced = (misfit + self.prior_energy(point, sensitivity, used) for used in (theta, None))
+        return Round(point, misfit, objective, reduced, evaluations)
+
+    def has_settled(self, before: Array, after: Array) -> bool:
+        """The paper's relative-change rule, measured from the prior mean."""
+        if self.tol is None:
+            return False
+        size = np.abs(before - self.problem.prior_mean).max()
+        return bool(np.abs(after - before).max() <= self.tol * size)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The runs of one request.
+
+    Attributes:
+        residuals: (n, k) outputs less the data, whitened by the noise. A failed run's row is NaN.
+        ok: (n,) which runs worked.
+        evaluations: All runs so far, these included.
+    """
+
+    residuals: Array
+    ok: Mask
+    evaluations: int
+
+
+def fits_poorly(residual: Array) -> bool:
+    """Whether a whitened residual is far larger than noise: twice the variance, and beyond chance."""
+    return bool(residual @ residual > max(2 * residual.size, chdtri(residual.size, 1e-6)))

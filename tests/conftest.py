@@ -1,0 +1,17 @@
+import os
+
+# Set before NumPy loads. On problems this small, BLAS threads only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from cases import METHODS
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return METHODS[request.param]

@@ -1,0 +1,55 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import DATA, base_problem, linear, run
+from matplotlib import pyplot
+from numpy.testing import assert_array_equal
+
+import sparsekalman as sk
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "shown"),
+    [(Terminal, None, True), (Terminal, False, False), (io.StringIO, None, False), (io.StringIO, True, True)],
+)
+def test_the_bar_shows_on_a_terminal_and_not_in_a_log(monkeypatch, stream, progress, shown):
+    monkeypatch.setattr(sys, "stderr", stream())
+    runs = sk.solve(linear, base_problem(), progress=progress, seed=0).evaluations
+    assert f"{runs}/{runs}" in sys.stderr.getvalue() if shown else sys.stderr.getvalue() == ""
+
+
+def test_the_summary_lists_each_parameter_or_those_that_matter(method):
+    result = run(method, problem=base_problem(names=list("abcdefghijkl")))
+    name, estimate, lower, upper, note = result.summary().splitlines()[3].split()
+    assert (name, note) == ("c", "active")
+    assert [float(lower), float(estimate), float(upper)] == pytest.approx([1, 1, 1], abs=0.02)
+    assert [line.split()[0] for line in result.summary(rows=5).splitlines()] == ["parameter", "c", "h", "(10"]
+
+
+def test_the_plots_show_the_result(method):
+    result = run(method)
+    estimate, convergence, fit = result.plot_estimate(), result.plot_convergence(), result.plot_fit()
+    assert_array_equal(estimate.lines[0].get_ydata(), result.mean)
+    assert_array_equal(np.array(estimate.collections[0].get_segments())[..., 1].T, result.interval())
+    assert convergence.lines[0].get_ydata()[-1] == pytest.approx(
+        np.sum((linear(result.mean) - DATA) ** 2) / 2e-4
+    )
+    assert_array_equal([line.get_ydata() for line in fit.lines], [DATA, result.prediction])
+    pyplot.close("all")
+
+
+def test_importing_the_library_loads_nothing_heavy():
+    program = "import sys, sparsekalman; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "numpy" in loaded
+    assert not {"matplotlib", "sklearn", "snakemake", "distributed", "sparsekalman.paper"} & set(loaded)
