@@ -16,9 +16,7 @@ def test_with_no_hyperprior_a_linear_model_gives_the_exact_posterior(observation
     mean, covariance, _ = posterior(matrix, data, noise, prior, 0.1)
     result = sk.solve(lambda u: matrix @ u, sk.Problem(data, noise, prior, 0.1), hyperprior=None, seed=0)
     assert_allclose(result.mean, mean, atol=1e-6)
-    assert_allclose(
-        result.interval(0.9), stats.norm.interval(0.9, mean, np.sqrt(covariance.diagonal())), atol=1e-5
-    )
+    assert_allclose(result.interval(0.9), stats.norm.interval(0.9, mean, np.sqrt(covariance.diagonal())), atol=1e-5)
     assert_allclose(result.ensemble.std(axis=0), np.sqrt(covariance.diagonal()), rtol=0.12)
 
 
@@ -118,9 +116,7 @@ def test_an_estimated_noise_level_gives_the_textbook_t_interval(stated):
     values, squares, *_ = np.linalg.lstsq(columns, DATA)
     errors = np.sqrt(squares / 38 * np.linalg.inv(columns.T @ columns).diagonal())
     assert result.noise_scale**2 * stated == pytest.approx(squares[0] / 38, rel=0.01)
-    assert_allclose(
-        np.array(result.interval())[:, [2, 7]], stats.t.interval(0.95, 38, values, errors), atol=5e-5
-    )
+    assert_allclose(np.array(result.interval())[:, [2, 7]], stats.t.interval(0.95, 38, values, errors), atol=5e-5)
 
 
 def test_the_noise_is_estimated_with_fewer_data_than_parameters_and_with_no_hyperprior():

@@ -12,9 +12,7 @@ from sparsekalman.baselines.vias import vias
 
 def test_ias_converges_to_the_lasso():
     matrix, data = MATRIX[:9], DATA[:9]
-    expected = (
-        Lasso(np.sqrt(2) * 0.05 / 9, fit_intercept=False, tol=1e-13, max_iter=100_000).fit(matrix, data).coef_
-    )
+    expected = Lasso(np.sqrt(2) * 0.05 / 9, fit_intercept=False, tol=1e-13, max_iter=100_000).fit(matrix, data).coef_
     assert 2 <= np.count_nonzero(expected) < 12
     assert_allclose(ias(matrix, data, 0.05, 3000)[-1], expected, atol=1e-6)
 
@@ -24,16 +22,14 @@ def test_vias_ends_where_each_factor_is_best_given_the_other():
     mean, deviations = vias(MATRIX, DATA, 1e-2, b, s, 2000)
     thetas = [stats.geninvgauss(s, np.sqrt(a * b), scale=np.sqrt(a / b)) for a in mean**2 + deviations**2]
     # The reciprocal of a generalized inverse Gaussian is another one.
-    precisions = [
-        stats.geninvgauss(-s, theta.args[1], scale=1 / theta.kwds["scale"]).mean() for theta in thetas
-    ]
+    precisions = [stats.geninvgauss(-s, theta.args[1], scale=1 / theta.kwds["scale"]).mean() for theta in thetas]
     covariance = np.linalg.inv(MATRIX.T @ MATRIX / 1e-2 + np.diag(precisions))
     assert_allclose(mean, covariance @ MATRIX.T @ DATA / 1e-2, atol=1e-6)
     assert_allclose(deviations, np.sqrt(covariance.diagonal()), rtol=1e-3)
 
 
 def test_lasso_recovers_the_base_case():
-    assert_allclose(lasso(MATRIX, DATA)[0], TRUTH, atol=0.01)
+    assert_allclose(lasso(MATRIX, DATA), TRUTH, atol=0.01)
 
 
 def test_the_oracle_is_least_squares_on_the_support():

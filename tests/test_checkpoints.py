@@ -61,11 +61,12 @@ def test_ctrl_c_loses_at_most_one_batch(method, path):
 
 
 def test_a_killed_process_is_resumed(method, path):
+    last = 26 if isinstance(method, sk.Adaptive) else 999
     program = f"""
 import os
 from cases import *
 from sparsekalman import *
-model = Counted(lambda u: os._exit(9) if len(model.inputs) == {26 if isinstance(method, sk.Adaptive) else 999} else linear(u))
+model = Counted(lambda u: os._exit(9) if len(model.inputs) == {last} else linear(u))
 run({method!r}, model, checkpoint={str(path)!r})
 """
     assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent).returncode == 9

@@ -42,9 +42,7 @@ def test_one_full_iekf_step_gives_the_posterior_mean():
 @pytest.mark.parametrize(("kind", "stays"), [(sk.IEKF, True), (sk.EKI, True), (sk.IEKFSL, False)])
 def test_iekf_stays_in_its_initial_span(kind, stays):
     initial = np.random.default_rng(1).standard_normal((5, 12))
-    ensemble = vanilla(
-        kind(steps=10), lambda u: np.tanh(linear(u)), base_problem(), initial_ensemble=initial
-    ).ensemble
+    ensemble = vanilla(kind(steps=10), lambda u: np.tanh(linear(u)), base_problem(), initial_ensemble=initial).ensemble
     outside = ensemble - ensemble @ np.linalg.pinv(initial) @ initial
     assert (np.abs(outside).max() < 1e-8) == stays
 
@@ -75,9 +73,7 @@ def test_a_step_is_the_printed_formula_in_whichever_space_is_smallest(kind, d, k
         g, gamma = forward(u), noise * np.eye(k)
         share = np.sqrt((2 if kind is sk.IEKFSL else 1) / alpha)
         innovations = y + share * np.sqrt(noise) * rng.standard_normal((n, k)) - g
-        means = (
-            share * np.sqrt(prior) * rng.standard_normal((n, d)) if kind in (sk.IEKFSL, sk.TEKI) else first
-        )
+        means = share * np.sqrt(prior) * rng.standard_normal((n, d)) if kind in (sk.IEKFSL, sk.TEKI) else first
         if kind is sk.TEKI:
             g, innovations = np.hstack([g, u]), np.hstack([innovations, means - u])
             gamma = np.diag(np.r_[[noise] * k, [prior] * d])
@@ -113,11 +109,7 @@ def test_the_discrepancy_principle_stops_at_the_noise_level():
     result = vanilla(sk.IEKF(60, 50, discrepancy=True), linear, problem)
     steps = result.evaluations // 60 - 1
     assert result.stop_reason == "discrepancy"
-    assert (
-        result.history[0].misfit
-        <= 40 / 2
-        < vanilla(sk.IEKF(60, steps - 1), linear, problem).history[0].misfit
-    )
+    assert result.history[0].misfit <= 40 / 2 < vanilla(sk.IEKF(60, steps - 1), linear, problem).history[0].misfit
 
 
 def test_the_outer_loop_stops_at_the_first_small_relative_change():

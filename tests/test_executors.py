@@ -46,9 +46,7 @@ def test_an_executor_gives_the_serial_result(method, executor):
     if not isinstance(method, sk.Adaptive):
         method = type(method)(20, 2)
     assert_identical(*(run(method, fussy, outer_iterations=1, executor=pool) for pool in (executor, None)))
-    whole, pieces = (
-        run(method, outer_iterations=1, vectorized=True, executor=pool) for pool in (None, executor)
-    )
+    whole, pieces = (run(method, outer_iterations=1, vectorized=True, executor=pool) for pool in (None, executor))
     assert_allclose(pieces.mean, whole.mean, atol=1e-6)
 
 

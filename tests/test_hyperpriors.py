@@ -16,9 +16,7 @@ def energy(u, theta, r, beta, scale):
 
 
 def assert_minimises(hyperprior, u, r, beta, scale):
-    found = minimize_scalar(
-        lambda t: energy(u, np.exp(t), r, beta, scale), bounds=(-30, 30), options={"xatol": 1e-10}
-    )
+    found = minimize_scalar(lambda t: energy(u, np.exp(t), r, beta, scale), bounds=(-30, 30), options={"xatol": 1e-10})
     assert_allclose(hyperprior.theta([u, -u]), np.exp(found.x), rtol=1e-5)
     assert_allclose(hyperprior.penalty(u), found.fun, rtol=1e-8, atol=1e-10)
 

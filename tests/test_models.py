@@ -13,8 +13,7 @@ def test_transport_solves_its_pde():
     model, coefficients = Transport(modes=3, points=801), np.array([1.2, 0, -0.7, 0.4, 0.9, -0.3])
     v, x = model(coefficients).reshape(801, 801), model.grid
     u = sum(
-        coefficients[j - 1] * np.sin(j * np.pi * x) + coefficients[j + 2] * np.cos(j * np.pi * x)
-        for j in (1, 2, 3)
+        coefficients[j - 1] * np.sin(j * np.pi * x) + coefficients[j + 2] * np.cos(j * np.pi * x) for j in (1, 2, 3)
     )
     along_1, along_2 = np.gradient(v, x, x, edge_order=2)
     assert_allclose(along_1 - along_2, u[:, None] * v, atol=2e-3)

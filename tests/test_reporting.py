@@ -39,17 +39,13 @@ def test_the_plots_show_the_result(method):
     estimate, convergence, fit = result.plot_estimate(), result.plot_convergence(), result.plot_fit()
     assert_array_equal(estimate.lines[0].get_ydata(), result.mean)
     assert_array_equal(np.array(estimate.collections[0].get_segments())[..., 1].T, result.interval())
-    assert convergence.lines[0].get_ydata()[-1] == pytest.approx(
-        np.sum((linear(result.mean) - DATA) ** 2) / 2e-4
-    )
+    assert convergence.lines[0].get_ydata()[-1] == pytest.approx(np.sum((linear(result.mean) - DATA) ** 2) / 2e-4)
     assert_array_equal([line.get_ydata() for line in fit.lines], [DATA, result.prediction])
     pyplot.close("all")
 
 
 def test_importing_the_library_loads_nothing_heavy():
     program = "import sys, sparsekalman; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stdout.split()
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "numpy" in loaded
     assert not {"matplotlib", "sklearn", "snakemake", "distributed", "sparsekalman.paper"} & set(loaded)

@@ -74,6 +74,14 @@ class Covariance:
             white[..., self.block] = solve_triangular(self.factor, part, lower=True, check_finite=False).T
         return white
 
+    def root_rows(self, indices: Indices) -> Array:
+        """Rows R with R z = color(z)[indices]."""
+        rows = np.zeros((indices.size, self.deviations.size))
+        rows[np.arange(indices.size), indices] = 1
+        _, wanted, within = np.intersect1d(indices, self.block, return_indices=True)
+        rows[np.ix_(wanted, self.block)] = self.factor[within]
+        return rows * self.deviations[indices, None]
+
     def precision_rows(self) -> Array:
         """Rows R, one for each correlated entry, whose |R v|² is those entries' share of |whiten(v)|²."""
         rows = np.zeros((self.block.size, self.deviations.size))

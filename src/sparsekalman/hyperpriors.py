@@ -184,10 +184,7 @@ def _log_scale_in_noise_units(r: float, count: int) -> float:
     p = 2 * r / (r + 1)
     threshold = np.sqrt(2 * np.log(count))
     # For p ≤ 1, ½(z − t)² + weight |t|^p is least at t = 0 exactly when |z| is below the threshold.
-    if p < 1:
-        weight = (2 * threshold * (1 - p) / (2 - p)) ** (2 - p) / (2 * (1 - p))
-    else:
-        weight = threshold ** (2 - p) / p
+    weight = threshold ** (2 - p) * ((2 - 2 * p) ** (1 - p) / (2 - p) ** (2 - p) if p < 1 else 1 / p)
     return (r + 1) * np.log((r + 1) / weight) - r * np.log(2 * r)
 
 
@@ -233,9 +230,7 @@ def _resolve(on: tuple | slice | None, problem: Problem) -> list[int]:
         elif isinstance(entry, int | np.integer) and -problem.dim <= entry < problem.dim:
             indices.append(everything[entry])
         else:
-            raise ValueError(
-                f"on holds {entry!r}, which is neither in names nor an index below {problem.dim}"
-            )
+            raise ValueError(f"on holds {entry!r}, which is neither in names nor an index below {problem.dim}")
     if len(set(indices)) < len(indices):
         raise ValueError("on lists a parameter twice; a mask must hold True and False, not 1 and 0")
     return indices

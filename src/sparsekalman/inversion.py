@@ -119,9 +119,7 @@ class Inversion:
     def save(self, path: storage.PathLike) -> None:
         """Write a versioned `.npz` file, atomically."""
         if type(self._method) not in METHODS:
-            raise ValueError(
-                f"method {type(self._method).__name__} is not the library's, so it cannot be saved"
-            )
+            raise ValueError(f"method {type(self._method).__name__} is not the library's, so it cannot be saved")
         content = {"method": self._method, "task": self._task, "seed": self._seed, "snapshot": self._snapshot}
         storage.write(path, "checkpoint", content)
 
@@ -185,9 +183,7 @@ def _random_state(rng: np.random.Generator) -> dict[str, Any]:
 
 def _as_generator(seed: Seed) -> np.random.Generator:
     try:
-        entropy = (
-            copy.deepcopy(seed).integers(2**63, size=4) if isinstance(seed, np.random.Generator) else seed
-        )
+        entropy = copy.deepcopy(seed).integers(2**63, size=4) if isinstance(seed, np.random.Generator) else seed
         return np.random.Generator(np.random.PCG64(entropy))
     except (TypeError, ValueError):
         raise ValueError(f"seed must be a non-negative integer, a Generator or None, not {seed!r}") from None

@@ -24,9 +24,7 @@ def estimate(
     ax = _axes(ax)
     index = np.arange(mean.size)
     few = mean.size <= MOST_NAMED_TICKS
-    ax.vlines(
-        index, *interval, color=PALE_BLUE, linewidth=4 if few else 1, label=f"{100 * level:g}% interval"
-    )
+    ax.vlines(index, *interval, color=PALE_BLUE, linewidth=4 if few else 1, label=f"{100 * level:g}% interval")
     ax.plot(index, mean, ".", color=GREY, markersize=4 if few else 2, label="estimate")
     ax.plot(active, mean[active], "o", color=BLUE, markersize=4, label="active")
     if names is not None and few:
@@ -47,9 +45,7 @@ def convergence(ax: "Axes | None", runs: Array, misfits: Array, expected: float)
 def fit(ax: "Axes | None", data: Array, prediction: Array, deviations: Array) -> "Axes":
     ax = _axes(ax)
     index = np.arange(data.size)
-    ax.vlines(
-        index, data - 2 * deviations, data + 2 * deviations, color="#BBBBBB", label="± 2 noise deviations"
-    )
+    ax.vlines(index, data - 2 * deviations, data + 2 * deviations, color="#BBBBBB", label="± 2 noise deviations")
     ax.plot(index, data, ".", color=GREY, markersize=4, label="data")
     ax.plot(index, prediction, color=BLUE, linewidth=1, label="model")
     return _label(ax, "observation", "value")

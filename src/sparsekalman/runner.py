@@ -31,21 +31,21 @@ class Runner:
         """The outputs at `points`, and the number of runs that had to be repeated."""
         if not self.vectorized:
             return self._run_singly(points), 0
-        pieces = np.array_split(
-            np.arange(len(points)), 1 if self.executor is None else min(PIECES, len(points))
-        )
-        outputs = np.full((len(points), self.output_size), np.nan)
+        pieces = np.array_split(np.arange(len(points)), 1 if self.executor is None else min(PIECES, len(points)))
+        parts = []
         causes: dict[int, BaseException] = {}
         suspects: list[int] = []
         for rows, outcome in zip(pieces, self._outcomes([points[rows] for rows in pieces]), strict=True):
             if isinstance(outcome, Exception):
                 causes.update(dict.fromkeys(rows.tolist(), outcome))
                 suspects += rows.tolist() if rows.size > 1 else []
+                parts.append(np.full((rows.size, self.output_size), np.nan))
             else:
                 told = as_told("forward's output", outcome, (rows.size, self.output_size))
-                outputs[rows] = told.outputs
+                parts.append(told.outputs)
                 causes.update({int(rows[row]): cause for row, cause in told.causes.items()})
             self.on_runs(rows.size)
+        outputs = parts[0] if len(parts) == 1 else np.vstack(parts)
         # One bad row takes its whole piece down, so those rows run again alone.
         repeats = 0
         for some in filter(None, (suspects[:ROWS_TO_CONFIRM_A_BUG], suspects[ROWS_TO_CONFIRM_A_BUG:])):

@@ -61,9 +61,7 @@ def read(path: PathLike, kind: str, classes: Iterable[type]) -> Any:
             raise ValueError(f"{path} is truncated, damaged or not a sparsekalman {kind}: {error}") from error
     if found != f"sparsekalman.{kind}":
         raise ValueError(f"{path} holds a {found}, not a sparsekalman {kind}")
-    raise ValueError(
-        f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade sparsekalman"
-    )
+    raise ValueError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade sparsekalman")
 
 
 def differences(first: Any, second: Any) -> list[str]:

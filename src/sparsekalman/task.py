@@ -80,9 +80,7 @@ class Task:
         shares = self.law.penalty(u, per_unit) if theta is None else self.law.energy(u, theta, per_unit)
         return float(gaussian + shares.sum())
 
-    def record(
-        self, point: Array, residual: Array, sensitivity: Array, theta: Array | None, evaluations: int
-    ) -> Round:
+    def record(self, point: Array, residual: Array, sensitivity: Array, theta: Array | None, evaluations: int) -> Round:
         misfit = float(residual @ residual / 2)
         objective, reduced = (misfit + self.prior_energy(point, sensitivity, used) for used in (theta, None))
         return Round(point, misfit, objective, reduced, evaluations)

@@ -7,9 +7,7 @@ from sparsekalman.arrays import Array
 from sparsekalman.methods.linalg import ridge_solve
 
 
-def vias(
-    matrix: Array, data: Array, noise_variance: float, b: float, s: float, iterations: int
-) -> tuple[Array, Array]:
+def vias(matrix: Array, data: Array, noise_variance: float, b: float, s: float, iterations: int) -> tuple[Array, Array]:
     """The means and standard deviations of the Gaussian factor."""
     mean, variances = np.zeros(matrix.shape[1]), np.ones(matrix.shape[1])
     for _ in range(iterations):

@@ -4,13 +4,20 @@ Clipping members would bias every parameter that is correlated with a clipped on
 the model is run at their clipped copies, and only their mean is held within the bounds.
 """
 
-import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from collections.abc import Callable
 
-from sparsekalman.arrays import Array, row_norms
+import numpy as np
+
+from sparsekalman.arrays import Array
 from sparsekalman.covariance import Covariance
-from sparsekalman.methods.linalg import anomalies, linearize
+from sparsekalman.methods.alternation import Origin
+from sparsekalman.methods.linalg import anomalies, linearize, reduce_outputs, thin_svd
 from sparsekalman.problem import Problem
+
+# With more bounds in play than this over d, the mean is simply clipped.
+LARGEST_PROJECTION = 10**6
+# A covariance, as orthonormal columns, the variances along them, and the variance in all other directions.
+Metric = tuple[Array, Array, float]
 
 
 def extend_outputs(members: Array, clipped: Array, outputs: Array, ridge: float) -> Array:
@@ -22,43 +29,53 @@ def extend_outputs(members: Array, clipped: Array, outputs: Array, ridge: float)
     return outputs + beyond @ linearize(clipped, outputs, ridge)
 
 
-def hold_mean(problem: Problem, prior: Covariance, members: Array) -> Array:
+def hold_mean(problem: Problem, prior: Covariance, members: Array, metric: Callable[[], Metric]) -> Array:
     """Shift the whitened members so that their mean is the nearest point within the bounds.
 
-    Distance is in the ensemble's covariance, which makes that point a Gaussian's constrained mode.
+    Distance is in the covariance that preconditions the method's step, which `metric` gives.
+    That makes the steps a projected descent, whose fixed point is the constrained mode.
     """
     if problem.bounds is None:
         return members
-    spread = anomalies(members)
-    colored = prior.color(spread).T
-    norms = row_norms(colored)
     centre = members.mean(axis=0)
     start = problem.prior_mean + prior.color(centre)
-    point, shift = start, np.zeros(problem.dim)
-    below, above = np.zeros((2, problem.dim), dtype=bool)
+    if np.all(problem._clip(start) == start):
+        return members
+    covariance = metric()
+    point, shift, sides = start, np.zeros(problem.dim), np.zeros(problem.dim)
     while True:
-        now_below = below | ((point < problem.bounds[0]) & (norms > 0))
-        now_above = above | ((point > problem.bounds[1]) & (norms > 0))
-        held = now_below.sum() + now_above.sum()
-        if held == below.sum() + above.sum() or held >= len(members):
+        widened = np.where(sides == 0, np.sign(problem._clip(point) - point), sides)
+        if np.all(widened == sides) or np.count_nonzero(widened) * problem.dim > LARGEST_PROJECTION:
             break
-        below, above = now_below, now_above
-        normals = np.vstack([colored[below] / norms[below, None], -colored[above] / norms[above, None]])
-        gaps = np.r_[
-            (problem.bounds[0] - start)[below] / norms[below],
-            (start - problem.bounds[1])[above] / norms[above],
-        ]
-        shift = _least_distance(normals, gaps) @ spread
+        sides, held = widened, np.flatnonzero(widened)
+        gaps = sides[held] * (np.where(sides > 0, *problem.bounds) - start)[held]
+        shift = _least_distance(sides[held, None] * prior.root_rows(held), gaps, *covariance)
         point = problem.prior_mean + prior.color(centre + shift)
-    # What the ensemble's span cannot mend is clipped.
     return members + (shift + prior.whiten(problem._clip(point) - point))
 
 
-def _least_distance(normals: Array, gaps: Array) -> Array:
+def posterior_metric(origin: Origin, ridge: float) -> Metric:
+    outputs, _ = reduce_outputs(origin.members.shape[1], origin.outputs, origin.outputs[:1])
+    directions, values, _ = thin_svd(linearize(origin.members, outputs, ridge))
+    return directions, 1 / (1 + values**2), 1.0
+
+
+def ensemble_metric(members: Array) -> Metric:
+    directions, values, _ = thin_svd(anomalies(members).T)
+    return directions, values**2, float(np.median(values) ** 2)
+
+
+def _least_distance(normals: Array, gaps: Array, directions: Array, variances: Array, elsewhere: float) -> Array:
     """The shortest w with normals w ≥ gaps, by non-negative least squares on the dual."""
     # Imported here since it is slow to load and only bounds need it.
     from scipy.optimize import nnls
 
-    factor = cholesky(normals @ normals.T + 1e-8 * np.eye(len(gaps)))
-    multipliers, _ = nnls(factor, solve_triangular(factor, gaps, trans="T"), maxiter=100 * len(gaps))
-    return multipliers @ normals
+    seen = normals @ directions
+    moves = (seen * variances) @ directions.T
+    if variances.size < len(directions):
+        moves += elsewhere * (normals - seen @ directions.T)
+    scale = 1 / np.sqrt(np.maximum(np.einsum("ij,ij->i", normals, moves), np.finfo(float).tiny))
+    eigenvalues, vectors = np.linalg.eigh(scale[:, None] * (normals @ moves.T) * scale)
+    roots = np.sqrt(np.maximum(eigenvalues, 1e-12))
+    multipliers, _ = nnls(roots[:, None] * vectors.T, (scale * gaps) @ vectors / roots, maxiter=100 * len(gaps))
+    return (scale * multipliers) @ moves

@@ -17,10 +17,11 @@ FIRST_PROBES = 2
 TRIES = 3
 
 
-def begin(task: Task, prior: Covariance, state: Alternation, ridge: float) -> None:
+def begin(task: Task, prior: Covariance, state: Alternation, ridge: float, probe: bool) -> None:
     if not state.history and not state.ignored.all():
         _measure_sensitivity(task, state, ridge)
-        state.unprobed = np.argsort(state.sensitivity * task.prior.deviations, kind="stable")
+        if probe:
+            state.unprobed = np.argsort(state.sensitivity * task.prior.deviations, kind="stable")
     state.closing_runs = 0
     state.request = _mean(task, prior, state)[None]
 

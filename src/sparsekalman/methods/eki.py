@@ -17,9 +17,7 @@ class EKI(EnsembleMethod):
         outputs, innovations = self._observe(step)
         innovations /= np.sqrt(step.size)
         innovations -= outputs
-        return kalman_shift(
-            innovations, anomalies(outputs), anomalies(step.members), len(outputs) / step.size
-        )
+        return kalman_shift(innovations, anomalies(outputs), anomalies(step.members), len(outputs) / step.size)
 
     def _observe(self, step: Step) -> tuple[Array, Array]:
         """What is fitted to zero, and standard normal draws of its shape."""

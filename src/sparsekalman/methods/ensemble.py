@@ -29,6 +29,7 @@ class EnsembleMethod(Method):
         step_size: α in (0, 1], or "auto" to lengthen it while the misfit falls and shorten it otherwise.
         discrepancy: End a round early once the mean output fits the data to the noise level.
         guards: Protect the steps when N ≤ d + 1 or when one has failed.
+        find_ignored: Spend a few runs to find parameters that the model ignores, and leave them their prior.
         keep_ensembles: Keep each round's members in the history.
     """
 
@@ -38,6 +39,7 @@ class EnsembleMethod(Method):
     _: KW_ONLY
     discrepancy: bool = False
     guards: bool = True
+    find_ignored: bool = True
     keep_ensembles: bool = False
     _linearizes: ClassVar[bool] = True
 
@@ -79,7 +81,7 @@ class EnsembleMethod(Method):
         return self._size(task) * (ensembles * task.problem.dim + 9 * task.problem.data.size)
 
     def _planned_runs(self, task: Task) -> int:
-        return self._rounds(task) * (self._size(task) * self.steps + 1) + closing.FIRST_PROBES
+        return self._rounds(task) * (self._size(task) * self.steps + 1) + closing.FIRST_PROBES * self.find_ignored
 
     def _start(self, task: Task, rng: np.random.Generator) -> Alternation:
         problem = task.problem
@@ -126,7 +128,7 @@ class EnsembleMethod(Method):
             self._step(task, prior, state, origin, rng)
         if state.round_ended_by:
             assert state.origin is not None
-            closing.begin(task, prior, state, self._ridge(state, len(state.origin.members)))
+            closing.begin(task, prior, state, self._ridge(state, len(state.origin.members)), self.find_ignored)
         else:
             state.request = task.problem._clip(task.unwhiten(prior, state.members))
 
@@ -173,7 +175,13 @@ class EnsembleMethod(Method):
         if ridge or state.guarded:
             guards.count(state.guards, "cap", guards.cap(shift, state.step_size))
         shift += origin.members
-        state.members = bounds.hold_mean(task.problem, prior, _replace_failed(shift, origin.alive, rng))
+        members = _replace_failed(shift, origin.alive, rng)
+        state.members = bounds.hold_mean(
+            task.problem,
+            prior,
+            members,
+            lambda: bounds.posterior_metric(origin, ridge) if self._linearizes else bounds.ensemble_metric(members),
+        )
         state.origin, state.step = origin, state.step + 1
         if state.step == self.steps:
             state.round_ended_by = "steps"
@@ -191,9 +199,7 @@ class EnsembleMethod(Method):
         state.step_size, accepted = guards.adapt(state.step_size, before.misfit + floor, after.misfit + floor)
         return after if accepted else before
 
-    def _next_round(
-        self, task: Task, prior: Covariance, state: Alternation, rng: np.random.Generator
-    ) -> None:
+    def _next_round(self, task: Task, prior: Covariance, state: Alternation, rng: np.random.Generator) -> None:
         if self.keep_ensembles:
             kept = replace(state.history[-1], ensemble=_ensemble(task, prior, state, rng))
             state.history = (*state.history[:-1], kept)
@@ -248,5 +254,5 @@ def _replace_failed(survivors: Array, alive: Mask, rng: np.random.Generator) -> 
     root = anomalies(survivors) / np.sqrt(len(survivors) - 1)
     if len(root) > root.shape[1]:
         root = np.linalg.qr(root, mode="r")
-    members[~alive] = survivors.mean(axis=0) + rng.standard_normal((np.sum(~alive), len(root))) @ root
+    members[~alive] = survivors.mean(axis=0) + rng.standard_normal((alive.size - len(survivors), len(root))) @ root
     return members

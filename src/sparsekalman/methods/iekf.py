@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.ensemble import EnsembleMethod
-from sparsekalman.methods.linalg import anomalies, kalman_shift, linearize, reduce_outputs
+from sparsekalman.methods.linalg import kalman_shift, reduce_outputs, regress
 from sparsekalman.methods.step import Step
 
 
@@ -16,14 +16,23 @@ class IEKF(EnsembleMethod):
         data = step.draw_noise()
         data /= np.sqrt(step.size)
         outputs, data = reduce_outputs(dim, step.outputs, data)
-        slopes = linearize(step.members, outputs, step.ridge)
-        root = anomalies(step.initial)
+        slopes, residuals = regress(step.members, outputs, step.ridge)
+        centre = step.initial.mean(axis=0)
+        root = step.initial - centre
         if dim < min(count, outputs.shape[1]):
             root = np.linalg.qr(root, mode="r")
-        pull = self._anchors(step) - step.members
-        data -= outputs
-        data -= pull @ slopes
-        pull += kalman_shift(data, root @ slopes, root, count)
+        responses = root @ slopes
+        anchors = self._anchors(step)
+        pull = anchors - step.members
+        if anchors is step.initial and residuals is not None:
+            # The same as the other branch, from products that are already at hand.
+            data -= responses
+            data -= residuals
+            data -= outputs.mean(axis=0) + (centre - step.members.mean(axis=0)) @ slopes
+        else:
+            data -= outputs
+            data -= pull @ slopes
+        pull += kalman_shift(data, responses, root, count)
         pull *= step.size
         return pull
 

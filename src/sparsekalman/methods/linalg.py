@@ -15,18 +15,27 @@ def anomalies(rows: Array) -> Array:
 
 def ridge_solve(design: Array, targets: Array | None, ridge: float) -> Array:
     """The least-norm W that minimises |design W − targets|² + ridge |W|². `None` is the identity."""
-    tall = design.shape[0] >= design.shape[1]
-    root = _inverse_root(design.T @ design if tall else design @ design.T, ridge)
-    if root is None:
+    wide = design.shape[0] <= design.shape[1]
+    return _ridge_solve(design, targets.copy() if wide and targets is not None else targets, ridge)[0]
+
+
+def _ridge_solve(design: Array, targets: Array | None, ridge: float) -> tuple[Array, Array | None]:
+    """Also gives targets − design W, where that comes at no cost. It may overwrite `targets`."""
+    tall = design.shape[0] > design.shape[1]
+    factor = _cholesky(design.T @ design if tall else design @ design.T, ridge)
+    if factor is None:
         left, values, right = thin_svd(design)
         kept = values > np.finfo(float).eps * max(design.shape) * values.max()
         inverse = right[kept].T * (values[kept] / (values[kept] ** 2 + ridge))
-        return inverse @ (left[:, kept].T if targets is None else left[:, kept].T @ targets)
+        return inverse @ (left[:, kept].T if targets is None else left[:, kept].T @ targets), None
     if targets is None:
-        return _apply_inverse(root, design.T.copy()) if tall else _apply_inverse(root, design.copy()).T
+        return (_divide(factor, design.T.copy()) if tall else _divide(factor, design.copy()).T), None
     if tall:
-        return _apply_inverse(root, design.T @ targets)
-    return design.T @ _apply_inverse(root, targets.copy())
+        return _divide(factor, design.T @ targets), None
+    weights = _divide(factor, targets)
+    solution = design.T @ weights
+    weights *= ridge
+    return solution, weights
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -42,15 +51,20 @@ def linearize(members: Array, outputs: Array, ridge: float) -> Array:
 
     `ridge` is a share of each parameter's variance.
     """
+    return regress(members, outputs, ridge)[0]
+
+
+def regress(members: Array, outputs: Array, ridge: float) -> tuple[Array, Array | None]:
+    """As `linearize`, with the (N, k) residuals where they come at no cost."""
     spread = anomalies(members)
     norms = np.sqrt(np.einsum("ij,ij->j", spread, spread))
     # What is left of a constant column is rounding, which must not be scaled up.
     varies = norms > 8 * np.finfo(float).eps * np.sqrt(len(members)) * np.abs(members[0])
     scale = 1 / np.where(varies, norms, np.inf)
     spread *= scale
-    slopes = ridge_solve(spread, anomalies(outputs), ridge)
+    slopes, residuals = _ridge_solve(spread, anomalies(outputs), ridge)
     slopes *= scale[:, None]
-    return slopes
+    return slopes, residuals
 
 
 def kalman_shift(innovations: Array, responses: Array, root: Array | None, ridge: float) -> Array:
@@ -59,7 +73,7 @@ def kalman_shift(innovations: Array, responses: Array, root: Array | None, ridge
     The prior covariance is rootᵀ root / ridge, and `responses` are the outputs' changes along the
     rows of `root`. `None` is the identity.
     """
-    if responses.shape[1] <= responses.shape[0]:
+    if responses.shape[1] < responses.shape[0]:
         return innovations @ ridge_solve(responses, root, ridge)
     weights = ridge_solve(responses.T, innovations.T, ridge).T
     return weights if root is None else weights @ root
@@ -73,24 +87,22 @@ def reduce_outputs(dim: int, outputs: Array, targets: Array) -> tuple[Array, Arr
     return outputs @ basis, targets @ basis
 
 
-def _inverse_root(gram: Array, ridge: float) -> Array | None:
-    """L⁻¹ for L Lᵀ = gram + ridge I, or `None` if that is ill-conditioned. It overwrites `gram`."""
+def _cholesky(gram: Array, ridge: float) -> Array | None:
+    """The lower factor of gram + ridge I, or `None` if that is ill-conditioned. It overwrites `gram`."""
     gram.flat[:: len(gram) + 1] += ridge
     diagonal = gram.diagonal().copy()
-    factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True, clean=True)
+    factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True, clean=False)
     if failed:
         return None
-    root, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
     if diagonal.sum() < WORST_CONDITION * ridge:
-        return root
-    # The trace of the equilibrated inverse gives the condition number to within a factor of the size.
-    with np.errstate(over="ignore", invalid="ignore"):
-        condition = np.einsum("ij,ij->j", root, root) @ diagonal
-    return root if condition < WORST_CONDITION else None
+        return factor
+    # Cholesky's accuracy does not depend on the scaling of the rows, so the estimate leaves that out.
+    inverse_condition, _ = lapack.dpocon(factor / np.sqrt(diagonal)[:, None], 1.0, uplo="L")
+    return factor if inverse_condition * WORST_CONDITION > 1 else None
 
 
-def _apply_inverse(root: Array, columns: Array) -> Array:
-    """rootᵀ root columns, overwriting `columns`. Two triangular products beat two triangular solves."""
-    rows = columns.reshape(len(root), -1).T
-    rows = blas.dtrmm(1.0, root, rows, side=1, lower=True, trans_a=True, overwrite_b=True)
-    return blas.dtrmm(1.0, root, rows, side=1, lower=True, overwrite_b=True).T.reshape(columns.shape)
+def _divide(factor: Array, columns: Array) -> Array:
+    """(factor factorᵀ)⁻¹ columns, overwriting `columns`. Solving from the right spares a transposed copy."""
+    rows = columns.reshape(len(factor), -1).T
+    rows = blas.dtrsm(1.0, factor, rows, side=1, lower=True, trans_a=True, overwrite_b=True)
+    return blas.dtrsm(1.0, factor, rows, side=1, lower=True, overwrite_b=True).T.reshape(columns.shape)

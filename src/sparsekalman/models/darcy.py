@@ -37,9 +37,7 @@ class Darcy:
 
     def log_conductivity(self, members: Array) -> Array:
         """u at the nodes, indexed (member, x₂, x₁)."""
-        return (
-            self._cosines.T @ members.reshape(-1, self.modes, self.modes).transpose(0, 2, 1) @ self._cosines
-        )
+        return self._cosines.T @ members.reshape(-1, self.modes, self.modes).transpose(0, 2, 1) @ self._cosines
 
     def twins(self) -> Indices:
         """A label for each coefficient. Those with one label are the same function on the grid."""

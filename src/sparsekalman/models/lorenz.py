@@ -67,6 +67,4 @@ def lorenz_trajectory(start: Array, duration: float, windows: int) -> Array:
 
 def _monomials(states: Array) -> Array:
     first, second = np.transpose(_PAIRS)
-    return np.concatenate(
-        [np.ones_like(states[..., :1]), states, states[..., first] * states[..., second]], axis=-1
-    )
+    return np.concatenate([np.ones_like(states[..., :1]), states, states[..., first] * states[..., second]], axis=-1)

@@ -43,9 +43,7 @@ class Adaptive(Method):
         if request is None:
             request = np.vstack([problem.prior_mean, probing.ladder(problem, problem.prior_mean, rng)])
         elif self.budget is not None and len(request) > self.budget:
-            raise ValueError(
-                f"budget is {self.budget}, but initial_ensemble alone has {len(request)} members"
-            )
+            raise ValueError(f"budget is {self.budget}, but initial_ensemble alone has {len(request)} members")
         no_indices = np.zeros(0, dtype=np.intp)
         return Search(
             request[: self.budget],

@@ -48,9 +48,7 @@ class Mixture:
     def __init__(self, surrogate: Surrogate, slab: float) -> None:
         self.surrogate = surrogate
         self.supports = Supports(surrogate)
-        self.chosen = self.supports.refit_slab(
-            self.supports.evaluate(self.supports.support_of(surrogate.origin), slab)
-        )
+        self.chosen = self.supports.refit_slab(self.supports.evaluate(self.supports.support_of(surrogate.origin), slab))
         self.fits = _nearby(self.supports, self.chosen)
         scores = np.array([fit.score for fit in self.fits])
         self.weights = softmax(-scores / 2)
@@ -75,9 +73,7 @@ class Mixture:
         unseen = self.supports.sparse & (self.surrogate.sensitivity == 0)
         precision[unseen] = 1
         quantiles = pull / precision + _scores(freedom)[:, None] / np.sqrt(precision)
-        quantiles[:, chosen.columns] = origin[chosen.columns] + _scores(freedom)[:, None] * row_norms(
-            chosen.root
-        )
+        quantiles[:, chosen.columns] = origin[chosen.columns] + _scores(freedom)[:, None] * row_norms(chosen.root)
 
         involved = np.unique(np.concatenate([fit.columns for fit in self.fits]))
         centres = np.array([fit.x[involved] for fit in self.fits])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsekalman.arrays import Array, row_norms
+from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive.state import Smoothness
 from sparsekalman.methods.ignored import inward
 from sparsekalman.problem import Problem
@@ -53,14 +53,12 @@ def best_spreads(smoothness: Smoothness, slopes: Array) -> Array:
         return np.minimum(np.sqrt(2 * noise * smoothness.length / slopes), LONGEST_PROBE)
 
 
-def review(smoothness: Smoothness, used: Array, changes: Array) -> tuple[Array, Array]:
+def review(smoothness: Smoothness, used: Array, changes: Array) -> tuple[Array, Mask]:
     """The next probe lengths, given the norms of the changes that `used` made, and which to probe again now."""
     best = best_spreads(smoothness, changes / used)
     drowned = smoothness.roughness > SLOPE_TOLERANCE * changes
     # What drowned in the noise says little of the slope, so those probes grow by bounded factors.
     best = np.where(drowned, np.clip(best, used, 1000 * used), best)
-    best = np.minimum(
-        np.where(changes <= smoothness.roughness, np.maximum(best, 4 * used), best), LONGEST_PROBE
-    )
+    best = np.minimum(np.where(changes <= smoothness.roughness, np.maximum(best, 4 * used), best), LONGEST_PROBE)
     curved = used > 2 * SLOPE_TOLERANCE * smoothness.length
     return best, (drowned & (best > 3 * used)) | (curved & (best < used / 3))

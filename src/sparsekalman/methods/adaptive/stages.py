@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods import ignored
 from sparsekalman.methods.adaptive import planning, posterior, probing, trials
@@ -116,9 +116,8 @@ class Stages:
     def _take_probe(self, batch: Batch) -> None:
         state, problem = self.state, self.task.problem
         asked, waiting = np.split(state.pending, [batch.ok.size])
-        state.responses, state.spreads, state.tries, state.fresh, state.flat = (
-            array.copy() for array in (state.responses, state.spreads, state.tries, state.fresh, state.flat)
-        )
+        state.responses, state.spreads = state.responses.copy(), state.spreads.copy()
+        state.tries, state.fresh, state.flat = state.tries.copy(), state.fresh.copy(), state.flat.copy()
         state.tries[asked] += 1
         failed, worked = asked[~batch.ok], asked[batch.ok]
         if np.any((state.tries[failed] >= MOST_TRIES) & ~state.fresh[failed]):
@@ -145,9 +144,9 @@ class Stages:
         if self.estimate_noise:
             least = max(state.smoothness.roughness, 1e-12 * state.smoothness.size, 1e-100) ** 2
             state.variance = planning.estimate_variance(surrogate, state.slab, least / observations)
-        excess = state.residual @ state.residual - observations * state.variance
+        excess = float(state.residual @ state.residual) - observations * state.variance
         tempered = min(state.tempered, TEMPERING * excess) if planning.selects(surrogate) else 0
-        state.tempered = float(max(state.variance, tempered))
+        state.tempered = max(state.variance, tempered)
         thorough |= state.swept_runs == state.evaluations
         plan = planning.make_plan(surrogate.with_variance(state.tempered), state.slab, thorough)
         state.slab, state.rivals = plan.slab, plan.rivals
@@ -173,9 +172,7 @@ class Stages:
         """How far the model's own noise can move the objective."""
         state = self.state
         noise = state.smoothness.roughness
-        return float(
-            4 * noise * np.linalg.norm(state.residual) / np.sqrt(state.residual.size) / state.tempered
-        )
+        return float(4 * noise * np.linalg.norm(state.residual) / np.sqrt(state.residual.size) / state.tempered)
 
     def _ask_trials(self, plan: planning.Plan) -> bool:
         state = self.state
@@ -224,16 +221,14 @@ class Stages:
         if best is None or best.residual is None:
             # One failed batch may be chance, so it is repeated as it was.
             if any(trial.residual is not None for trial in tried) or state.lost_batches > 1:
-                shortest = min(np.linalg.norm((trial.point - state.point) / deviations) for trial in tried)
-                state.rejections, state.radius = state.rejections + 1, float(min(state.radius, shortest) / 8)
+                shortest = min(float(np.linalg.norm((trial.point - state.point) / deviations)) for trial in tried)
+                state.rejections, state.radius = state.rejections + 1, min(state.radius, shortest) / 8
             self._plan()
             return
         step = (best.point - state.point) / deviations
         length, ratio = float(np.linalg.norm(step)), self._ratio(best)
         if ratio > 0.75:
-            state.radius = max(
-                length, 2 * min(length, state.radius), state.radius if best.damping == 0 else 0
-            )
+            state.radius = max(length, 2 * min(length, state.radius), state.radius if best.damping == 0 else 0)
         else:
             state.radius = length if ratio > 0.3 else length / 2
         state.idle_steps = state.idle_steps + 1 if self._gain(best) < self._slack() else 0
@@ -286,9 +281,7 @@ class Stages:
             state.escaped = True
             chosen = state.flat if state.interacting else np.ones_like(state.flat)
             jumps = 0.3 * task.prior.deviations * self.rng.standard_normal((4, x.size)) * chosen
-            self._ask(
-                "escape", task.problem._clip(state.point + ignored.inward(task.problem, state.point, jumps))
-            )
+            self._ask("escape", task.problem._clip(state.point + ignored.inward(task.problem, state.point, jumps)))
         elif reason != "converged" or not self._ask_average():
             state.stop_reason = reason
 
@@ -313,9 +306,7 @@ class Stages:
     def _surprise(self, point: Array, residual: Array) -> Array:
         """A run's residual less the linear model's forecast of it."""
         state = self.state
-        return (
-            residual - state.residual - ((point - state.point) / self.task.prior.deviations) @ state.responses
-        )
+        return residual - state.residual - ((point - state.point) / self.task.prior.deviations) @ state.responses
 
     def _is_on_saddle(self) -> bool:
         """A poor fit with no slope to follow, as at zero for a model of u² or of u₁u₂."""
@@ -323,11 +314,9 @@ class Stages:
         never_moved = len(state.history) == 1 and not state.flat.all()
         return (state.interacting or never_moved) and fits_poorly(state.residual / np.sqrt(state.variance))
 
-    def _ask_check(self, stage: str, chosen: np.ndarray) -> None:
+    def _ask_check(self, stage: str, chosen: Mask) -> None:
         """Move all the chosen parameters at once, to see in one run whether their slopes still hold."""
-        moves = self._probe_moves(self.rng.choice([-1, 1], chosen.size)) * self.rng.uniform(
-            0.5, 1, chosen.size
-        )
+        moves = self._probe_moves(self.rng.choice([-1, 1], chosen.size)) * self.rng.uniform(0.5, 1, chosen.size)
         self._ask(stage, self.task.problem._clip(self.state.point + moves * chosen)[None])
 
     def _take_check(self, batch: Batch) -> None:

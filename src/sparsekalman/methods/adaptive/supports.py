@@ -114,9 +114,7 @@ class Supports:
         """Take improving moves, refitting the slab after each, until there are none."""
         fit = self.refit_slab(self.evaluate(support, slab))
         while True:
-            trials = (
-                self.evaluate(to, fit.slab) for change, to in self.moves(fit, MOVES_TRIED) if change < 0
-            )
+            trials = (self.evaluate(to, fit.slab) for change, to in self.moves(fit, MOVES_TRIED) if change < 0)
             better = next((trial for trial in trials if trial.score < fit.score - 1e-6), None)
             if better is None:
                 return fit

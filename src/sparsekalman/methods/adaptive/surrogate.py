@@ -58,7 +58,7 @@ class Surrogate:
         """The same misfit from at most d + 1 observations."""
         if self.residual.size <= self.origin.size + 1:
             return self
-        triangle = np.linalg.qr(np.vstack([self.responses, self.residual]).T, mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([self.responses, self.residual]).T, mode="r"))
         return replace(self, responses=np.ascontiguousarray(triangle[:, :-1].T), residual=triangle[:, -1])
 
     def squares(self, x: Array) -> float:
@@ -128,9 +128,7 @@ class Surrogate:
         if free.size == 0:
             return 0.0
         design = self.design(free) / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
-        return float(
-            np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum()
-        )
+        return float(np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum())
 
 
 def standardize(task: Task, point: Array) -> Array:
@@ -141,9 +139,7 @@ def restore(task: Task, x: Array) -> Array:
     return task.problem._clip(task.problem.prior_mean + x * task.prior.deviations)
 
 
-def _bounded_ridge(
-    design: Array, target: Array, centre: Array, lower: Array, upper: Array
-) -> tuple[Array, Indices]:
+def _bounded_ridge(design: Array, target: Array, centre: Array, lower: Array, upper: Array) -> tuple[Array, Indices]:
     """Minimise |design w − target|² + |w − centre|² within bounds. Gives w, and −1, 0 or 1 for its bound."""
     # Imported here since they are slow to load and only bounds need them.
     from scipy import sparse

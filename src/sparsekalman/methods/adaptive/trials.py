@@ -43,7 +43,5 @@ def correct(surrogate: Surrogate, trial: Trial) -> Trial | None:
     corrected = bent.fit(trial.precision, trial.damping)
     if not 0 < np.linalg.norm(corrected - x) < 0.5 * np.linalg.norm(x - surrogate.origin):
         return None
-    cost = (
-        trial.cost + surrogate.quadratic(trial.precision, corrected) - surrogate.quadratic(trial.precision, x)
-    )
+    cost = trial.cost + surrogate.quadratic(trial.precision, corrected) - surrogate.quadratic(trial.precision, x)
     return replace(trial, point=restore(surrogate.task, corrected), cost=cost, residual=None)

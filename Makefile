@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: all setup test lint bench lock
+all: $(INSTALLED)
+	$(BIN)/snakemake --cores all
+
+setup: $(INSTALLED)
+
+test: $(INSTALLED)
+	$(BIN)/pytest
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile
+
+bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable ".[bench]"
+	set -e; for name in steps darcy scaling workers esmda; do $(BIN)/python benchmarks/$$name.py; done
+
+# Needs uv.
+lock:
+	uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		$(addprefix --extra ,workflow jupyter dask cluster dev) --output-file requirements.lock
+
+$(INSTALLED): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

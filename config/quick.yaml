@@ -1,0 +1,23 @@
+# Laid over config.yaml, this runs every rule at a small size. Its numbers say nothing about the paper.
+output: build/quick
+
+linear:
+  seeds: 1
+  data: {dim: 40, observations: 20, support: [3, 11, 26, 34]}
+  ensemble: {size: 40, steps: 10, outer_iterations: 4}
+  interval_round: 3
+  tall: {observations: 30, outer_iterations: 6, r_count: 2}
+
+transport:
+  seeds: 1
+
+darcy:
+  seeds: 2
+  data: {modes: 6, nodes: 5, support: [1, 7, 17], values: [0.2, 0.3, -0.1]}
+  ensemble: {size: 36, steps: 10}
+
+lorenz:
+  seeds: 1
+
+diabetes:
+  seeds: 1

@@ -1,0 +1,133 @@
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+required: [output, first_seed, seeds_per_job, linear, transport, darcy, lorenz, diabetes]
+properties:
+  output: {type: string, pattern: "^[^\uFFFD{}]+$"}
+  first_seed: {type: integer, minimum: 0}
+  seeds_per_job: {$ref: "#/$defs/count"}
+  linear:
+    type: object
+    additionalProperties: false
+    required: [seeds, data, prior_variance, ensemble, interval_round, lasso, vias, tall]
+    properties:
+      seeds: {$ref: "#/$defs/count"}
+      data:
+        type: object
+        additionalProperties: false
+        required: [dim, observations, support, values, noise_variance]
+        properties:
+          dim: {type: integer, minimum: 2}
+          observations: {type: integer, minimum: 2}
+          support: {$ref: "#/$defs/support"}
+          values: {$ref: "#/$defs/values"}
+          noise_variance: {$ref: "#/$defs/positive"}
+      prior_variance: {$ref: "#/$defs/positive"}
+      ensemble: {$ref: "#/$defs/ensemble"}
+      interval_round: {type: integer, minimum: 0}
+      lasso: {$ref: "#/$defs/lasso"}
+      vias:
+        type: object
+        additionalProperties: false
+        required: [b, s, iterations]
+        properties:
+          b: {$ref: "#/$defs/positive"}
+          s: {type: number}
+          iterations: {$ref: "#/$defs/count"}
+      tall:
+        type: object
+        additionalProperties: false
+        required: [observations, outer_iterations, r_from, r_to, r_count]
+        properties:
+          observations: {type: integer, minimum: 2}
+          outer_iterations: {$ref: "#/$defs/count"}
+          r_from: {$ref: "#/$defs/positive"}
+          r_to: {$ref: "#/$defs/positive"}
+          r_count: {type: integer, minimum: 2}
+  transport:
+    type: object
+    additionalProperties: false
+    required: [seeds, data, prior_variance, ensemble]
+    properties:
+      seeds: {$ref: "#/$defs/count"}
+      data:
+        type: object
+        additionalProperties: false
+        required: [modes, points, support, values, noise_variance]
+        properties:
+          modes: {$ref: "#/$defs/count"}
+          points: {type: integer, minimum: 2}
+          support: {$ref: "#/$defs/support"}
+          values: {$ref: "#/$defs/values"}
+          noise_variance: {$ref: "#/$defs/positive"}
+      prior_variance: {$ref: "#/$defs/positive"}
+      ensemble: {$ref: "#/$defs/ensemble"}
+  darcy:
+    type: object
+    additionalProperties: false
+    required: [seeds, data, prior_variance, ensemble, rounded_digits]
+    properties:
+      seeds: {$ref: "#/$defs/count"}
+      data:
+        type: object
+        additionalProperties: false
+        required: [modes, nodes, support, values, noise_variance]
+        properties:
+          modes: {type: integer, minimum: 2}
+          nodes: {type: integer, minimum: 3}
+          support: {$ref: "#/$defs/support"}
+          values: {$ref: "#/$defs/values"}
+          noise_variance: {$ref: "#/$defs/positive"}
+      prior_variance: {$ref: "#/$defs/positive"}
+      ensemble: {$ref: "#/$defs/ensemble"}
+      rounded_digits: {type: integer, minimum: 1, maximum: 16}
+  lorenz:
+    type: object
+    additionalProperties: false
+    required: [seeds, data, prior_variance]
+    properties:
+      seeds: {$ref: "#/$defs/count"}
+      data:
+        type: object
+        additionalProperties: false
+        required: [windows, duration, noise_share]
+        properties:
+          windows: {$ref: "#/$defs/count"}
+          duration: {$ref: "#/$defs/positive"}
+          noise_share: {$ref: "#/$defs/positive"}
+      prior_variance: {$ref: "#/$defs/positive"}
+  diabetes:
+    type: object
+    additionalProperties: false
+    required: [seeds, data, prior_variance, lasso]
+    properties:
+      seeds: {$ref: "#/$defs/count"}
+      data:
+        type: object
+        additionalProperties: false
+        required: [test_share]
+        properties:
+          test_share: {type: number, minimum: 0.01, maximum: 0.9}
+      prior_variance: {$ref: "#/$defs/positive"}
+      lasso: {$ref: "#/$defs/lasso"}
+$defs:
+  count: {type: integer, minimum: 1}
+  positive: {type: number, exclusiveMinimum: 0}
+  support: {type: array, minItems: 1, uniqueItems: true, items: {type: integer, minimum: 0}}
+  values: {type: array, items: {type: number, not: {const: 0}}}
+  lasso:
+    type: object
+    additionalProperties: false
+    required: [folds]
+    properties:
+      folds: {type: integer, minimum: 2}
+  ensemble:
+    type: object
+    additionalProperties: false
+    required: [size, steps, step_size, outer_iterations, scale]
+    properties:
+      size: {type: integer, minimum: 2}
+      steps: {$ref: "#/$defs/count"}
+      step_size: {type: number, exclusiveMinimum: 0, maximum: 1}
+      outer_iterations: {$ref: "#/$defs/count"}
+      scale: {$ref: "#/$defs/positive"}

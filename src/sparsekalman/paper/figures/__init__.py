@@ -1,0 +1,1 @@
+"""Figures. They read runs and scores, and never run a solver."""

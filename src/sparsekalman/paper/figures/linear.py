@@ -1,0 +1,60 @@
+"""Figures 2 and 3."""
+
+import numpy as np
+
+from sparsekalman.paper import names
+from sparsekalman.paper.figures.rounds import draw_coefficients
+from sparsekalman.paper.figures.style import Drawing, canvas, line
+from sparsekalman.paper.scores import score_run
+from sparsekalman.paper.store import Store
+
+
+def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
+    truth = store.data("linear", seed)["truth"]
+    figure = canvas(6.6)
+    axes = figure.subplots(4, 3, sharex=True, sharey=True)
+    estimates = [*names.VANILLA, "teki", *names.HALF, *names.BASELINES]
+    for ax, method in zip(axes[:3].flat, estimates, strict=False):
+        mean = store.run("linear", "stated", method, seed)["means"][-1]
+        draw_coefficients(ax, method, truth, mean, None)
+        ax.set_title(f"{names.LABELS[method]}: error {np.linalg.norm(mean - truth):.2f}")
+    for ax, method in zip(axes[3], [*names.HALF, "vias"], strict=True):
+        run = store.run("linear", "stated", method, seed)
+        index, when = (0, "") if method == "vias" else (interval_round, f", round {interval_round}")
+        draw_coefficients(ax, method, truth, run["means"][index], run["intervals"][index])
+        ax.set(title=f"{names.LABELS[method]}{when}: 95% intervals", xlabel="index $i$")
+    for ax in axes[:, 0]:
+        ax.set_ylabel("$u_i$")
+    axes[2, 2].axis("off")
+    axes[2, 2].legend(*axes[3, 2].get_legend_handles_labels(), loc="center")
+    return Drawing(figure)
+
+
+def convergence(store: Store, seed: int, sweep: list[float]) -> Drawing:
+    dataset = store.data("linear_tall", seed)
+
+    def scored(method: str, score: str) -> list[float]:
+        return [
+            row[score]
+            for row in score_run(dataset, store.run("linear_tall", "long", method, seed), "linear_tall", "long")
+        ]
+
+    figure = canvas(3.0)
+    left, right = figure.subplots(1, 2)
+    for method in names.SPARSE:
+        left.semilogy(scored(method, "error"), **line(method))
+    left.set(
+        title=f"Convergence at k = {dataset['observations']}",
+        xlabel="outer iteration",
+        ylabel=r"$\|u - u^*\|$",
+    )
+    for update in names.VANILLA:
+        norms = [scored(names.swept(r, update), "off_support")[-1] for r in sweep]
+        right.plot(sweep, norms, **{**line(update), "label": f"ℓp-{names.LABELS[update]}"})
+    right.set(
+        title="After the last outer iteration",
+        xlabel="$r$, with $p = 2r/(r + 1)$",
+        ylabel="norm off the true support",
+    )
+    right.set_ylim(bottom=0)
+    return Drawing.with_legend(figure, 6)

@@ -1,0 +1,54 @@
+"""Figures 4 to 7: ℓ1 above ℓ0.5, each at three rounds."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sparsekalman.arrays import Array
+from sparsekalman.paper import experiments, names, protocols
+from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
+from sparsekalman.paper.scores import band
+from sparsekalman.paper.store import Settings, Store
+
+
+def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed: int | str) -> Drawing:
+    dataset = store.data(experiment, seed)
+    runs = [store.run(experiment, protocol, method, seed) for method in methods]
+    rounds = names.shown_rounds(len(runs[0]["means"]) - 1)
+    figure = canvas(4.2)
+    axes = figure.subplots(2, len(rounds), sharex=True, sharey=True if experiment == "transport" else "col")
+    for row, method, run in zip(axes, methods, runs, strict=True):
+        for ax, index in zip(row, rounds, strict=True):
+            if experiment == "transport":
+                _draw_curve(ax, method, dataset, protocol, run["ensembles"][index])
+            else:
+                draw_coefficients(ax, method, dataset["truth"], run["means"][index], run["intervals"][index])
+            ax.set_title(f"{names.LABELS[method]}, round {index}")
+        row[0].set_ylabel("$u(x)$" if experiment == "transport" else "$u_i$")
+    for ax in axes[-1]:
+        ax.set_xlabel("$x$" if experiment == "transport" else "coefficient $i$")
+    figure.suptitle(f"{experiment.capitalize()}, {'stated' if protocol == 'stated' else 'published'} protocol")
+    return Drawing.with_legend(figure, 3)
+
+
+def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval: Array | None) -> None:
+    index, colour = np.arange(truth.size), COLOURS[method]
+    if interval is not None:
+        ax.vlines(index, *interval, color=colour, alpha=0.4, linewidth=0.8, label="95% interval")
+    ax.plot(index, mean, ".", color=colour, markersize=3, label="estimate")
+    ax.plot(index[truth != 0], truth[truth != 0], **{**TRUTH, "label": "true non-zero entry"})
+
+
+def _draw_curve(ax: Axes, method: str, dataset: Settings, protocol: str, members: Array) -> None:
+    x = np.linspace(0, 1, 300)
+    quirks = protocols.protocol(protocol, "transport")
+    estimate, truth = experiments.curve(dataset, quirks, np.array([members.mean(axis=0), dataset["truth"]]), x)
+    ax.fill_between(
+        x,
+        *band(dataset, protocol, members, x),
+        color=COLOURS[method],
+        alpha=0.3,
+        linewidth=0,
+        label="95% band",
+    )
+    ax.plot(x, estimate, color=COLOURS[method], label="estimate")
+    ax.plot(x, truth, "k--", linewidth=1, label="truth")

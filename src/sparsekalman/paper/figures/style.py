@@ -1,0 +1,83 @@
+"""The look that all figures share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from sparsekalman.paper.names import LABELS
+
+# From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol.
+COLOURS = {
+    "iekf": "#999933",
+    "iekf_sl": "#44AA99",
+    "teki": "#999999",
+    "l1_iekf": "#E69F00",
+    "l05_iekf": "#D55E00",
+    "l1_iekf_sl": "#56B4E9",
+    "l05_iekf_sl": "#0072B2",
+    "lasso": "#117733",
+    "ias": "#CC79A7",
+    "vias": "#332288",
+    "adaptive": "#882255",
+    "oracle": "#000000",
+}
+MARKERS = {
+    "iekf": "v",
+    "iekf_sl": "^",
+    "l1_iekf": "s",
+    "l05_iekf": "D",
+    "l1_iekf_sl": "o",
+    "l05_iekf_sl": "P",
+}
+TRUTH: dict[str, Any] = {
+    "color": "black",
+    "marker": "o",
+    "fillstyle": "none",
+    "linestyle": "",
+    "markersize": 5,
+    "label": "truth",
+}
+WIDTH = 7.2
+
+mpl.rcdefaults()
+mpl.rcParams.update(
+    {
+        "font.size": 8,
+        "axes.titlesize": 8.5,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "legend.frameon": False,
+        "lines.linewidth": 1.2,
+        "lines.markersize": 3,
+        "pdf.fonttype": 42,
+    }
+)
+
+
+def line(method: str) -> dict[str, Any]:
+    return {"color": COLOURS[method], "marker": MARKERS.get(method, ""), "label": LABELS[method]}
+
+
+def canvas(height: float) -> Figure:
+    return Figure((WIDTH, height), layout="constrained")
+
+
+@dataclass(frozen=True)
+class Drawing:
+    figure: Figure
+
+    @classmethod
+    def with_legend(cls, figure: Figure, columns: int) -> "Drawing":
+        """One legend below all the panels, where it hides nothing."""
+        entries: dict[str, Any] = {}
+        for ax in figure.axes:
+            handles, labels = ax.get_legend_handles_labels()
+            entries.update(zip(labels, handles, strict=True))
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns)
+        return cls(figure)
+
+    def save(self, path: str) -> None:
+        # With no date in it, a file is the same on every build.
+        self.figure.savefig(path, dpi=170, metadata={"CreationDate" if path.endswith("pdf") else "Software": None})

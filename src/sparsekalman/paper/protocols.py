@@ -1,0 +1,79 @@
+"""The *stated* protocol follows the paper's text. The *published* one follows the scripts behind its tables."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sparsekalman import IEKF, IEKFSL
+from sparsekalman.arrays import Array
+from sparsekalman.covariance import Covariance
+from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.step import Step
+
+AUTHORS_SEEDS = {"transport": 1234567, "darcy": 1}
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Each field is one way in which the scripts differ from the text. The defaults are the text."""
+
+    iekf_prior_term: bool = True
+    noise_factor: float = 1.0
+    iekf_step_size: float | None = None
+    scripts_model: bool = False
+    interleaved_curve: bool = False
+
+
+# Each switches one difference on, and lists the methods that it can affect.
+ABLATIONS = {
+    "prior_term": ("IEKF drops its prior term", Protocol(iekf_prior_term=False), ("l05_iekf",)),
+    "step_size": ("IEKF steps by 0.1", Protocol(iekf_step_size=0.1), ("l05_iekf",)),
+    "noise": ("solver's noise variance × 10", Protocol(noise_factor=10), ("l05_iekf", "l05_iekf_sl")),
+    "basis": ("cosines before sines", Protocol(scripts_model=True), ("l05_iekf", "l05_iekf_sl")),
+    "curve": ("band of the interleaved curve", Protocol(interleaved_curve=True), ("l05_iekf", "l05_iekf_sl")),
+}
+
+
+def protocol(name: str, experiment: str) -> Protocol:
+    """`replay` is the published protocol on the authors' draws."""
+    if name in ("published", "replay"):
+        shared = Protocol(iekf_prior_term=False, noise_factor=10, scripts_model=True)
+        return replace(shared, iekf_step_size=0.1, interleaved_curve=True) if experiment == "transport" else shared
+    return ABLATIONS[name][1] if name in ABLATIONS else Protocol()
+
+
+def authors_generator(experiment: str) -> np.random.RandomState:
+    return np.random.RandomState(AUTHORS_SEEDS[experiment])
+
+
+@dataclass
+class AuthorsDraws:
+    """What `RandomState.multivariate_normal` draws for a diagonal covariance, whitened.
+
+    It multiplies normals by a factor from the covariance's SVD, which reorders an unequal diagonal.
+    """
+
+    generator: np.random.RandomState
+    _orders: dict[bytes, Array] = field(default_factory=dict)
+
+    def __call__(self, count: int, covariance: Covariance) -> Array:
+        key = covariance.deviations.tobytes()
+        if key not in self._orders:
+            self._orders[key] = np.linalg.svd(np.diag(covariance.deviations**2))[2]
+        return self.generator.standard_normal((count, covariance.deviations.size)) @ self._orders[key]
+
+
+def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: AuthorsDraws | None) -> type[EnsembleMethod]:
+    """The library's own update, with its two seams overridden as the protocol needs."""
+
+    def own_position(self: IEKF, step: Step) -> Array:
+        return step.members
+
+    def injected(self: IEKF | IEKFSL, rng: np.random.Generator, count: int, covariance: Covariance) -> Array:
+        assert draws is not None
+        return draws(count, covariance)
+
+    seams: dict[str, object] = {} if draws is None else {"_draw": injected}
+    if kind is IEKF and not quirks.iekf_prior_term:
+        seams["_anchors"] = own_position
+    return type(kind.__name__, (kind,), seams)

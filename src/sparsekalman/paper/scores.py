@@ -1,0 +1,75 @@
+"""Score runs against the truth."""
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.models.darcy import Darcy
+from sparsekalman.paper import experiments, protocols
+from sparsekalman.paper.names import AUTHORS
+from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path
+
+
+def score(store: Store, experiment: str, protocol: str, runs_protocol: str, method: str, blocks: list[str]) -> Rows:
+    rows = []
+    for block in blocks:
+        datasets = store.arrays(data_path(experiment, block))
+        for seed, run in store.arrays(run_path(experiment, runs_protocol, method, block)).items():
+            number = protocols.AUTHORS_SEEDS[experiment] if seed == AUTHORS else seed
+            rows += [{"seed": number, **row} for row in score_run(datasets[seed], run, experiment, protocol)]
+    return Rows(rows)
+
+
+def score_run(dataset: Settings, run: Settings, experiment: str, protocol: str) -> list[Row]:
+    """A row for each round. `terms` and `right_support` are those of the last."""
+    rows = []
+    for index, mean in enumerate(run["means"]):
+        row = {
+            "round": index,
+            "runs": run["evaluations"][index] if "evaluations" in run else np.nan,
+            "terms": run["active"].sum(),
+        }
+        if experiment == "diabetes":
+            row["test_error"] = np.mean((dataset["test_matrix"] @ mean - dataset["test_data"]) ** 2)
+        else:
+            interval = run["intervals"][index] if "intervals" in run else np.full((2, mean.size), np.nan)
+            row |= _accuracy(dataset, experiment, mean, run["active"]) | _coverage(dataset["truth"], *interval)
+        if "ensembles" in run:
+            grid = np.linspace(0, 1, dataset["points"])
+            lower, upper = band(dataset, protocol, run["ensembles"][index], grid)
+            row["width"] = np.mean(upper - lower)
+        rows.append(row)
+    return rows
+
+
+def band(dataset: Settings, protocol: str, members: Array, x: Array) -> Array:
+    """(2, points) the 2.5% and 97.5% quantiles of the members' transport curves."""
+    curves = experiments.curve(dataset, protocols.protocol(protocol, "transport"), members, x)
+    return np.quantile(curves, [0.025, 0.975], axis=0)
+
+
+def _accuracy(dataset: Settings, experiment: str, mean: Array, active: Array) -> Row:
+    truth = dataset["truth"]
+    support = truth != 0
+    labels = Darcy(dataset["modes"], dataset["nodes"]).twins() if experiment == "darcy" else np.arange(truth.size)
+    # The paper's transport and Darcy tables divide the norm by √d.
+    divisor = np.sqrt(truth.size) if experiment in ("transport", "darcy") else 1
+    identifiable = np.linalg.norm(np.bincount(labels, mean - truth))
+    largest = np.argsort(-np.abs(mean))[: support.sum()]
+    return {
+        "error": np.linalg.norm(mean - truth) / divisor,
+        "identifiable_error": identifiable / divisor,
+        "relative_error": identifiable / np.linalg.norm(truth),
+        "off_support": np.linalg.norm(mean[~np.isin(labels, labels[support])]),
+        "right_support": int(set(labels[active]) == set(labels[support])),
+        "right_largest": int(set(labels[largest]) == set(labels[support])),
+    }
+
+
+def _coverage(truth: Array, lower: Array, upper: Array) -> Row:
+    support = truth != 0
+    inside = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+    return {
+        "coverage": inside[support].mean(),
+        "support_width": np.mean((upper - lower)[support]),
+        "width": np.mean(upper - lower),
+    }

@@ -1,0 +1,1 @@
+"""Tables. They read scores, and never run a solver."""

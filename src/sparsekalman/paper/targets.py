@@ -1,0 +1,152 @@
+"""Every figure and table, and what each notebook shows."""
+
+from collections.abc import Iterable
+
+from sparsekalman.paper import jobs, names
+from sparsekalman.paper.jobs import Job
+from sparsekalman.paper.protocols import ABLATIONS
+from sparsekalman.paper.store import Settings, data_path, scores_path, table_path
+
+TRAJECTORIES = "results/runs/trajectories.npz"
+HEADLINE = "figures/headline.md"
+SETTINGS = "results/settings.json"
+NOTEBOOKS = {
+    "1_method": ["fig1_trajectories"],
+    "2_linear": ["fig2_linear_recovery", "fig3_linear_convergence", "table5_linear"],
+    "3_transport": [
+        "fig4_transport_iekf",
+        "fig5_transport_iekf_sl",
+        "published/fig5_transport_iekf_sl",
+        "table1_transport_error",
+        "table2_transport_width",
+        "table6_ablation",
+    ],
+    "4_darcy": ["fig6_darcy_iekf", "fig7_darcy_iekf_sl", "table3_darcy_error", "table4_darcy_width"],
+    "5_adaptive": ["fig8_error_against_runs", "fig9_examples", "table8_error_and_runs", "table9_examples"],
+}
+
+
+def files(name: str) -> list[str]:
+    suffixes = ("csv", "md", "tex") if name.startswith("table") else ("png", "pdf")
+    return [f"figures/{name}.{suffix}" for suffix in suffixes]
+
+
+def targets(settings: Settings) -> dict[str, Job]:
+    return {**_figures(settings), **_tables(settings)}
+
+
+def headline() -> Job:
+    tables = ("table1_transport_error", "table2_transport_width", "table7_claims", "table8_error_and_runs")
+    return _table("headline.write", [table_path(name) for name in tables])
+
+
+def settings_record(settings: Settings) -> Job:
+    return Job("notebooks.record_settings", {"settings": settings}, [], [])
+
+
+def notebook(name: str, fingerprint: str) -> Job:
+    reads = [SETTINGS, *(path for shown in NOTEBOOKS[name] for path in files(shown))]
+    return Job("notebooks.execute", {"path": f"notebooks/{name}.ipynb", "fingerprint": fingerprint}, reads, [])
+
+
+def _figures(settings: Settings) -> dict[str, Job]:
+    seed, linear = settings["first_seed"], settings["linear"]
+    found = {
+        "fig1_trajectories": _figure("trajectories.draw", [TRAJECTORIES], path=TRAJECTORIES),
+        "fig2_linear_recovery": _figure(
+            "linear.recovery",
+            jobs.run_files("linear", "stated", [*names.VANILLA, "teki", *names.HALF, *names.BASELINES], seed),
+            seed=seed,
+            interval_round=linear["interval_round"],
+        ),
+        "fig3_linear_convergence": _figure(
+            "linear.convergence",
+            jobs.run_files("linear_tall", "long", [*names.SPARSE, *_swept(settings)], seed),
+            seed=seed,
+            sweep=jobs.sweep(settings),
+        ),
+        "fig8_error_against_runs": _figure(
+            "adaptive.cost", _scores(names.EXPERIMENTS, names.COMPARED), sizes=_sizes(settings)
+        ),
+        "fig9_examples": _figure(
+            "adaptive.examples",
+            [
+                *jobs.run_files("lorenz", "stated", ["adaptive"], seed),
+                *_scores(["diabetes"], ["adaptive", "lasso"]),
+            ],
+            seed=seed,
+        ),
+    }
+    panels = [(experiment, update) for experiment in ("transport", "darcy") for update in names.VANILLA]
+    for number, (experiment, update) in enumerate(panels, start=4):
+        for folder, protocol, drawn in (("", "stated", seed), ("published/", "replay", names.AUTHORS)):
+            methods = [f"l1_{update}", f"l05_{update}"]
+            found[f"{folder}fig{number}_{experiment}_{update}"] = _figure(
+                "rounds.draw",
+                jobs.run_files(experiment, protocol, methods, drawn),
+                experiment=experiment,
+                protocol=protocol,
+                methods=methods,
+                seed=drawn,
+            )
+    return found
+
+
+def _tables(settings: Settings) -> dict[str, Job]:
+    seed, interval_round = settings["first_seed"], settings["linear"]["interval_round"]
+    found = {}
+    printed = [(experiment, score) for experiment in ("transport", "darcy") for score in ("error", "width")]
+    for number, (experiment, score) in enumerate(printed, start=1):
+        reads = _scores([experiment], names.SPARSE, ["stated", "replay"])
+        found[f"table{number}_{experiment}_{score}"] = _table(
+            "printed.compare", reads, experiment=experiment, score=score
+        )
+    ablated = [path for name, (*_, methods) in ABLATIONS.items() for path in _scores(["transport"], methods, [name])]
+    evidence = [
+        *_scores(["linear"], [*names.VANILLA, *names.HALF, *names.BASELINES]),
+        *_scores(["linear_tall", "transport", "darcy"], names.SPARSE),
+        *jobs.run_files("linear_tall", "long", [*names.SPARSE, *_swept(settings)], seed),
+        data_path("transport", seed),
+    ]
+    return {
+        **found,
+        "table5_linear": _table("methods.linear", _scores(names.LINEAR, names.LINEAR_METHODS), sizes=_sizes(settings)),
+        "table6_ablation": _table(
+            "printed.ablation", [*ablated, *_scores(["transport"], names.HALF, ["stated", "published"])]
+        ),
+        "table7_claims": _table(
+            "claims.judge", evidence, seed=seed, interval_round=interval_round, sweep=jobs.sweep(settings)
+        ),
+        "table8_error_and_runs": _table(
+            "methods.cost",
+            [*_scores(names.EXPERIMENTS, names.COMPARED), *_scores(["darcy"], ["adaptive"], ["rounded"])],
+            sizes=_sizes(settings),
+        ),
+        "table9_examples": _table(
+            "methods.examples",
+            [*_scores(["lorenz"], ["adaptive"]), *_scores(["diabetes"], ["adaptive", "lasso"])],
+        ),
+    }
+
+
+def _figure(function: str, reads: list[str], **arguments: object) -> Job:
+    code = ["paper/figures/style.py", "paper/names.py", "paper/scores.py", "paper/experiments.py"]
+    code += ["paper/figures/rounds.py"] if function == "linear.recovery" else []
+    return Job(f"figures.{function}", arguments, reads, code)
+
+
+def _table(function: str, reads: list[str], **arguments: object) -> Job:
+    code = ["paper/tables/layout.py", "paper/names.py", "paper/scores.py", "paper/protocols.py"]
+    return Job(f"tables.{function}", arguments, reads, code)
+
+
+def _scores(experiments: Iterable[str], methods: Iterable[str], protocols: Iterable[str] = ("stated",)) -> list[str]:
+    return [scores_path(name, protocol, method) for name in experiments for protocol in protocols for method in methods]
+
+
+def _swept(settings: Settings) -> list[str]:
+    return [names.swept(r, update) for update in names.VANILLA for r in jobs.sweep(settings)]
+
+
+def _sizes(settings: Settings) -> dict[str, int]:
+    return {name: jobs.section(settings, name)["data"]["observations"] for name in names.LINEAR}
