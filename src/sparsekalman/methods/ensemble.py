@@ -12,7 +12,7 @@ from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods import bounds, closing, guards, ignored
 from sparsekalman.methods.alternation import Alternation, Origin
 from sparsekalman.methods.base import Estimate, Method
-from sparsekalman.methods.linalg import anomalies
+from sparsekalman.methods.linalg import anomalies, regress
 from sparsekalman.methods.step import Step
 from sparsekalman.task import Batch, Task
 
@@ -60,6 +60,10 @@ class EnsembleMethod(Method):
     def _draw(self, rng: np.random.Generator, count: int, covariance: Covariance) -> Array:
         """Draws from N(0, covariance), whitened. Every draw of the formulas passes through here."""
         return rng.standard_normal((count, covariance.deviations.size))
+
+    def _regress(self, members: Array, outputs: Array, ridge: float) -> tuple[Array, Array | None]:
+        """The statistical linearisation of a step."""
+        return regress(members, outputs, ridge)
 
     def _size(self, task: Task) -> int:
         if task.initial_ensemble is None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.ensemble import EnsembleMethod
-from sparsekalman.methods.linalg import kalman_shift, reduce_outputs, regress
+from sparsekalman.methods.linalg import kalman_shift, reduce_outputs
 from sparsekalman.methods.step import Step
 
 
@@ -16,7 +16,7 @@ class IEKF(EnsembleMethod):
         data = step.draw_noise()
         data /= np.sqrt(step.size)
         outputs, data = reduce_outputs(dim, step.outputs, data)
-        slopes, residuals = regress(step.members, outputs, step.ridge)
+        slopes, residuals = self._regress(step.members, outputs, step.ridge)
         centre = step.initial.mean(axis=0)
         root = step.initial - centre
         if dim < min(count, outputs.shape[1]):

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.ensemble import EnsembleMethod
-from sparsekalman.methods.linalg import kalman_shift, linearize, reduce_outputs
+from sparsekalman.methods.linalg import kalman_shift, reduce_outputs
 from sparsekalman.methods.step import Step
 
 
@@ -19,7 +19,7 @@ class IEKFSL(EnsembleMethod):
         pull *= spread
         pull -= step.members
         outputs, data = reduce_outputs(step.members.shape[1], step.outputs, data)
-        slopes = linearize(step.members, outputs, step.ridge)
+        slopes, _ = self._regress(step.members, outputs, step.ridge)
         data -= outputs
         data -= pull @ slopes
         pull += kalman_shift(data, slopes, None, 1.0)

@@ -8,6 +8,7 @@ from sparsekalman import IEKF, IEKFSL
 from sparsekalman.arrays import Array
 from sparsekalman.covariance import Covariance
 from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.linalg import anomalies
 from sparsekalman.methods.step import Step
 
 AUTHORS_SEEDS = {"transport": 1234567, "darcy": 1}
@@ -22,6 +23,7 @@ class Protocol:
     iekf_step_size: float | None = None
     scripts_model: bool = False
     interleaved_curve: bool = False
+    plain_inverse: bool = False
 
 
 # Each switches one difference on, and lists the methods that it can affect.
@@ -38,7 +40,11 @@ def protocol(name: str, experiment: str) -> Protocol:
     """`replay` is the published protocol on the authors' draws."""
     if name in ("published", "replay"):
         shared = Protocol(iekf_prior_term=False, noise_factor=10, scripts_model=True)
-        return replace(shared, iekf_step_size=0.1, interleaved_curve=True) if experiment == "transport" else shared
+        return (
+            replace(shared, iekf_step_size=0.1, interleaved_curve=True)
+            if experiment == "transport"
+            else replace(shared, plain_inverse=True)
+        )
     return ABLATIONS[name][1] if name in ABLATIONS else Protocol()
 
 
@@ -64,7 +70,7 @@ class AuthorsDraws:
 
 
 def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: AuthorsDraws | None) -> type[EnsembleMethod]:
-    """The library's own update, with its two seams overridden as the protocol needs."""
+    """The library's own update, with its seams overridden as the protocol needs."""
 
     def own_position(self: IEKF, step: Step) -> Array:
         return step.members
@@ -73,7 +79,14 @@ def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: AuthorsDraw
         assert draws is not None
         return draws(count, covariance)
 
+    def inverted(self: IEKF | IEKFSL, members: Array, outputs: Array, ridge: float) -> tuple[Array, None]:
+        # With N = d this matrix is singular, and only rounding lets it be inverted.
+        spread = anomalies(members)
+        return np.linalg.inv(spread.T @ spread) @ (spread.T @ anomalies(outputs)), None
+
     seams: dict[str, object] = {} if draws is None else {"_draw": injected}
     if kind is IEKF and not quirks.iekf_prior_term:
         seams["_anchors"] = own_position
+    if quirks.plain_inverse:
+        seams["_regress"] = inverted
     return type(kind.__name__, (kind,), seams)

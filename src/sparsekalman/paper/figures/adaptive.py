@@ -64,7 +64,7 @@ def examples(store: Store, seed: int) -> Drawing:
     left.plot(store.data("lorenz", seed)["truth"], **TRUTH)
     left.set_xticks(index, TERMS, rotation=90)
     left.set_yscale("symlog", linthresh=1)
-    left.set(title="Lorenz-63", xlabel="term", ylabel="coefficient (linear within ±1)")
+    left.set(title="Lorenz-63", xlabel="term", ylabel="coefficient (linear within ±1)", ylim=(-25, 60))
     for method in ("lasso", "adaptive"):
         scores = store.scores("diabetes", method)
         right.plot(

@@ -20,9 +20,9 @@ def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
         ax.set_title(f"{names.LABELS[method]}: error {np.linalg.norm(mean - truth):.2f}")
     for ax, method in zip(axes[3], [*names.HALF, "vias"], strict=True):
         run = store.run("linear", "stated", method, seed)
-        index, when = (0, "") if method == "vias" else (interval_round, f", round {interval_round}")
+        index, when = (0, ", with intervals") if method == "vias" else (interval_round, f", round {interval_round}")
         draw_coefficients(ax, method, truth, run["means"][index], run["intervals"][index])
-        ax.set(title=f"{names.LABELS[method]}{when}: 95% intervals", xlabel="index $i$")
+        ax.set(title=f"{names.LABELS[method]}{when}", xlabel="index $i$")
     for ax in axes[:, 0]:
         ax.set_ylabel("$u_i$")
     axes[2, 2].axis("off")

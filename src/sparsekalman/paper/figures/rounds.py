@@ -33,7 +33,7 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
 def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval: Array | None) -> None:
     index, colour = np.arange(truth.size), COLOURS[method]
     if interval is not None:
-        ax.vlines(index, *interval, color=colour, alpha=0.4, linewidth=0.8, label="95% interval")
+        ax.vlines(index, *interval, color=colour, alpha=0.3, linewidth=0.5, label="95% interval")
     ax.plot(index, mean, ".", color=colour, markersize=3, label="estimate")
     ax.plot(index[truth != 0], truth[truth != 0], **{**TRUTH, "label": "true non-zero entry"})
 

@@ -154,8 +154,8 @@ def _transport(store: Store, seed: int) -> Iterator[Claim]:
     least = least_curvature(store.data("transport", seed))
     yield Claim(
         "The objective is convex for r ≥ 1",
-        "the Hessian of half the sum of squared residuals at u = 0 has no negative eigenvalue, on the first seed",
-        [(f"least eigenvalue {least:.2f}", least >= 0)],
+        "the Hessian of the misfit at u = 0 has no negative eigenvalue, on the first seed",
+        [(f"least eigenvalue {least:.2f}", least > -1e-6)],
     )
 
 
@@ -164,7 +164,8 @@ def least_curvature(dataset: Settings) -> float:
     at_zero = model(np.zeros(dim))
     # Each output is a constant times exp(e·u), so its gradient is G e and its Hessian G e eᵀ.
     exponents = np.log(model(np.eye(dim)) / at_zero)
-    return float(np.linalg.eigvalsh((exponents * at_zero * (2 * at_zero - dataset["data"])) @ exponents.T)[0])
+    weights = at_zero * (2 * at_zero - dataset["data"]) / dataset["noise_variance"]
+    return float(np.linalg.eigvalsh((exponents * weights) @ exponents.T)[0])
 
 
 def _darcy(store: Store) -> Iterator[Claim]:

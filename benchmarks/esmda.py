@@ -1,0 +1,68 @@
+"""Error against model runs for ESMDA from `iterative_ensemble_smoother`, beside this project's methods.
+
+All see the workflow's data and prior. ESMDA has no sparse prior, so it gets its best chance: a grid of sizes,
+of which the table shows the cheapest and the one that did best against the truth.
+"""
+
+from timing import print_table  # isort: skip
+
+import io
+import warnings
+from contextlib import redirect_stdout
+
+import numpy as np
+from iterative_ensemble_smoother import ESMDA
+
+from sparsekalman.paper import config, datasets, experiments, jobs, names, runs, scores
+from sparsekalman.paper.protocols import Protocol
+
+SEEDS = range(5)
+# Members for each parameter, and assimilations.
+GRID = [(1, 4), (3, 4), (3, 16), (8, 16)]
+
+
+def esmda(experiment, dataset, prior_variance, seed, members_each, assimilations):
+    forward, dim = experiments.model(experiment, dataset, Protocol()), dataset["truth"].size
+    rng = datasets.generator(experiment, seed, "solver")
+    members = np.sqrt(prior_variance) * rng.standard_normal((dim, members_each * dim))
+    # Inflation that falls geometrically suits nonlinear models better than the default of equal steps.
+    inflation = np.geomspace(1e4, 1, assimilations)
+    smoother = ESMDA(np.full(dataset["data"].size, dataset["noise_variance"]), dataset["data"], inflation, seed=rng)
+    for _ in range(assimilations):
+        smoother.prepare_assimilation(Y=forward(members.T).T, truncation=1.0)
+        members = smoother.assimilate_batch(X=members)
+    evaluations = [members.shape[1] * assimilations]
+    return {"means": [members.mean(axis=1)], "evaluations": evaluations, "active": np.ones(dim, dtype=bool)}
+
+
+def medians(experiment, data, results):
+    last = [
+        scores.score_run(dataset, run, experiment, "stated")[-1] for dataset, run in zip(data, results, strict=True)
+    ]
+    return tuple(np.median([row[score] for row in last]) for score in ("identifiable_error", "runs"))
+
+
+def main():
+    warnings.simplefilter("ignore")
+    settings, rows = config.load("config", {}), []
+    for name in names.EXPERIMENTS:
+        own = jobs.section(settings, name)
+        data = [datasets.dataset(name, seed, own["data"]) for seed in SEEDS]
+        tried = [
+            medians(name, data, [esmda(name, data[seed], own["prior_variance"], seed, *size) for seed in SEEDS])
+            for size in GRID
+        ]
+        with redirect_stdout(io.StringIO()):
+            ours = [
+                medians(name, data, [runs.run_on(data[seed], name, "stated", method, seed, own) for seed in SEEDS])
+                for method in ("l05_iekf_sl", "adaptive", "oracle")
+            ]
+        cells = [
+            f"{error:.2g}" + (f" ({count:,.0f})" if count > 0 else "") for error, count in [tried[0], min(tried), *ours]
+        ]
+        rows.append([name, *cells])
+    print_table(["error (model runs)", "ESMDA, cheapest", "ESMDA, best", "ℓ0.5-IEKF-SL", "Adaptive", "oracle"], rows)
+
+
+if __name__ == "__main__":
+    main()

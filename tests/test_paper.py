@@ -1,0 +1,85 @@
+"""The reproduction, without Snakemake."""
+
+import codecs
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sparsekalman.models.transport import Transport
+from sparsekalman.paper import config, datasets, names, runs, scores
+from sparsekalman.paper.notebooks import Build
+from sparsekalman.paper.tables.claims import Claim, least_curvature
+from sparsekalman.paper.tables.printed import printed_values
+
+PROJECT = Path(__file__).parents[1]
+SETTINGS = config.load(PROJECT / "config", {})
+pytestmark = pytest.mark.filterwarnings("ignore::sparsekalman.InversionWarning")
+
+
+def scored(experiment, protocol, method, seed):
+    dataset = datasets.dataset(experiment, seed, SETTINGS[experiment]["data"])
+    run = runs.run_on(dataset, experiment, protocol, method, seed, SETTINGS[experiment])
+    return scores.score_run(dataset, run, experiment, protocol)
+
+
+@pytest.mark.parametrize("method", names.SPARSE)
+def test_the_printed_transport_numbers_replay_to_the_last_digit(method, monkeypatch):
+    rows = scored("transport", "replay", method, names.AUTHORS)
+    monkeypatch.chdir(PROJECT)
+    for score in ("error", "width"):
+        printed = printed_values("transport", score)
+        assert [round(rows[index][score], 3) for index in (0, 1, 3)] == [printed[method, index] for index in (0, 1, 3)]
+
+
+@pytest.mark.parametrize(("experiment", "most_runs"), [("linear", 1000), ("darcy", 2500), ("lorenz", 400)])
+def test_adaptive_comes_close_to_the_oracle(experiment, most_runs):
+    ours, best = (scored(experiment, "stated", method, 0)[-1] for method in ("adaptive", "oracle"))
+    assert ours["identifiable_error"] < 1.5 * best["identifiable_error"]
+    assert ours["runs"] <= most_runs
+
+
+def test_the_least_curvature_is_that_of_a_numerical_hessian():
+    dataset = datasets.dataset("transport", 0, SETTINGS["transport"]["data"])
+    steps = 1e-3 * np.eye(60)
+
+    def misfit(u):
+        return np.sum((Transport()(u) - dataset["data"]) ** 2, axis=-1) / 0.02
+
+    hessian = sum(a * b * misfit(a * steps + b * steps[:, None]) for a in (1, -1) for b in (1, -1)) / 4e-6
+    assert least_curvature(dataset) == pytest.approx(np.linalg.eigvalsh(hessian)[0], abs=1e-2)
+
+
+def test_a_verdict_follows_its_checks():
+    verdicts = [Claim("", "", [("", a), ("", b)]).verdict for a, b in ((True, True), (True, False), (False, False))]
+    assert verdicts == ["holds", "holds in part", "does not hold"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"linear": {"ensemble": {"stpes": 3}}}, "linear.ensemble.stpes: unknown key; did you mean steps"),
+        ({"darcy": {"ensemble": {"step_size": 0}}}, "darcy.ensemble.step_size"),
+        ({"darcy": {"prior_variance": float("nan")}}, "darcy.prior_variance"),
+        ({"transport": {"seeds": 2.5}}, "transport.seeds"),
+        ({"transport": {"data": {"noise_variance": "0,01"}}}, "transport.data.noise_variance"),
+        ({"linear": {"data": {"dim": 100}}}, "linear.data.support"),
+    ],
+)
+def test_a_bad_setting_is_named(overrides, message):
+    with pytest.raises(ValueError, match=message):
+        config.load(PROJECT / "config", overrides)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
+    text = "# réglages\n" + (PROJECT / "config/config.yaml").read_text().replace("0.01", "1e-2")
+    (tmp_path / "config.yaml").write_bytes(codecs.encode(text.replace("\n", "\r\n"), encoding))
+    (tmp_path / "schema.yaml").write_bytes((PROJECT / "config/schema.yaml").read_bytes())
+    assert config.load(tmp_path, {"darcy": {"seeds": "1e1"}}) == SETTINGS
+
+
+def test_a_notebook_opened_before_a_build_names_the_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(FileNotFoundError, match="snakemake --cores all"):
+        Build()
