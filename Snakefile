@@ -1,4 +1,4 @@
-"""config → data → runs → scores → figures and tables → notebooks. docs/workflow.md explains it."""
+# config → data → runs → scores → figures and tables → notebooks. docs/workflow.md explains it.
 
 import shlex
 import sys
@@ -35,7 +35,12 @@ def of(make):
 
 # For each rule: its job, its outputs, the stem of its log, and its memory in MB.
 RULES = {
-    "data": (lambda **at: jobs.data(SETTINGS, **at), [store.data_path("{experiment}", "{block}")], "{experiment}/{block}", 500),
+    "data": (
+        lambda **at: jobs.data(SETTINGS, **at),
+        [store.data_path("{experiment}", "{block}")],
+        "{experiment}/{block}",
+        500,
+    ),
     "run": (
         lambda **at: jobs.run(SETTINGS, **at),
         [store.run_path("{experiment}", "{protocol}", "{method}", "{block}")],
