@@ -16,9 +16,9 @@ from iterative_ensemble_smoother import ESMDA
 from sparsekalman.paper import config, datasets, experiments, jobs, names, runs, scores
 from sparsekalman.paper.protocols import Protocol
 
-SEEDS = range(5)
+SEEDS = range(3)
 # Members for each parameter, and assimilations.
-GRID = [(1, 4), (3, 4), (3, 16), (8, 16)]
+GRID = [(1, 4), (3, 4), (3, 16)]
 
 
 def esmda(experiment, dataset, prior_variance, seed, members_each, assimilations):
@@ -29,8 +29,12 @@ def esmda(experiment, dataset, prior_variance, seed, members_each, assimilations
     inflation = np.geomspace(1e4, 1, assimilations)
     smoother = ESMDA(np.full(dataset["data"].size, dataset["noise_variance"]), dataset["data"], inflation, seed=rng)
     for _ in range(assimilations):
-        smoother.prepare_assimilation(Y=forward(members.T).T, truncation=1.0)
-        members = smoother.assimilate_batch(X=members)
+        outputs = forward(members.T).T
+        # ESMDA cannot take failed runs, so copies of members that worked stand in for them.
+        worked = np.isfinite(outputs).all(axis=0)
+        chosen = np.where(worked, np.arange(worked.size), rng.choice(np.flatnonzero(worked), worked.size))
+        smoother.prepare_assimilation(Y=outputs[:, chosen], truncation=1.0)
+        members = smoother.assimilate_batch(X=members[:, chosen])
     evaluations = [members.shape[1] * assimilations]
     return {"means": [members.mean(axis=1)], "evaluations": evaluations, "active": np.ones(dim, dtype=bool)}
 
