@@ -1,12 +1,16 @@
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from cases import DATA, assert_identical, base_problem, linear, run
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsekalman as sk
 
@@ -72,3 +76,38 @@ def test_a_dead_worker_is_explained():
 def test_a_model_that_cannot_be_sent_is_explained():
     with processes() as pool, pytest.raises(sk.ForwardModelError, match=r"(?i)pickle|local object"):
         sk.solve(lambda u: DATA, base_problem(), executor=pool)
+
+
+def blas_threads():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+
+def test_small_steps_take_one_blas_thread_and_give_the_model_its_threads_back():
+    in_steps, in_model = set(), set()
+
+    class Watched(sk.IEKFSL):
+        def _shift(self, step):
+            in_steps.update(blas_threads())
+            return super()._shift(step)
+
+    def model(u):
+        in_model.update(blas_threads())
+        return linear(u)
+
+    with threadpool_limits(2, "blas"):
+        run(Watched(30, 10), model, hyperprior=None, vectorized=True)
+    assert (in_steps, in_model) == ({1}, {2})
+
+
+def test_inversions_on_several_threads_leave_the_blas_limit_as_it_was():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from cases import run
+from test_executors import blas_threads, sk
+before = blas_threads()
+with ThreadPoolExecutor(4) as pool:
+    list(pool.map(lambda _: run(sk.IEKFSL(30, 10), vectorized=True), range(8)))
+assert blas_threads() == before
+"""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, check=True)

@@ -1,6 +1,7 @@
 """A covariance held as a square root, so that a diagonal one never becomes a matrix."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,13 +67,17 @@ class Covariance:
             colored[..., self.block] = (white[..., self.block] @ self.factor.T) * self.deviations[self.block]
         return colored
 
-    def whiten(self, colored: Array) -> Array:
+    def whiten(self, colored: Array, overwrite: bool = False) -> Array:
         """Undo `color`. An entry with no variance maps to zero."""
-        white = colored / np.where(self.deviations > 0, self.deviations, np.inf)
+        white = np.multiply(colored, self._reciprocals, out=colored if overwrite else None)
         if self.block.size:
             part = white[..., self.block].T
             white[..., self.block] = solve_triangular(self.factor, part, lower=True, check_finite=False).T
         return white
+
+    @cached_property
+    def _reciprocals(self) -> Array:
+        return 1 / np.where(self.deviations > 0, self.deviations, np.inf)
 
     def root_rows(self, indices: Indices) -> Array:
         """Rows R with R z = color(z)[indices]."""

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from sparsekalman.problem import Problem
 from sparsekalman.result import Result, Round
 from sparsekalman.screening import Ledger, Told, as_told, failure, screen
 from sparsekalman.task import Task
+from sparsekalman.threads import blas_threads_for
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 DEFAULT_HYPERPRIOR = Lp(0.5)
@@ -143,13 +145,17 @@ class Inversion:
 
     def _advance(self, told: Told, repeats: int = 0) -> None:
         """`repeats` counts runs that were spent on this batch beyond its rows."""
+        with blas_threads_for(self.problem.dim, self.problem.data.size, len(told.outputs)):
+            self._snapshot = self._next_snapshot(told, repeats)
+
+    def _next_snapshot(self, told: Told, repeats: int) -> Snapshot:
         before = self._snapshot
         ledger = replace(before.ledger, evaluations=before.ledger.evaluations + repeats)
         batch, ledger = screen(self.problem, told, ledger)
         if before.ledger.evaluations == 0 and len(told.causes) == batch.ok.size:
             consequence = "and it was the first, so the model probably has a bug"
             raise failure(before.state.request, told, batch, consequence)
-        rng = np.random.Generator(np.random.PCG64(0))
+        rng = self._rng
         rng.bit_generator.state = before.random_state
         try:
             state = self._method._advance(self._task, before.state, batch, rng)
@@ -160,7 +166,12 @@ class Inversion:
         if state.stop_reason:
             estimate = self._method._finish(self._task, state, rng)
             result = assemble(self.problem, type(self._method).__name__, state, estimate, ledger)
-        self._snapshot = Snapshot(state, ledger, _random_state(rng), result)
+        return Snapshot(state, ledger, _random_state(rng), result)
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        """Kept only since a new one is slow to make. Its state is the snapshot's."""
+        return np.random.Generator(np.random.PCG64(0))
 
     def _warn(self) -> None:
         for message in self.result.warnings if self.done else ():

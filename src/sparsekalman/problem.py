@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,10 @@ class Problem:
     def __repr__(self) -> str:
         bounded = "" if self.bounds is None else ", bounded"
         return f"Problem({self.data.size} observations, {self.dim} parameters{bounded})"
+
+    @cached_property
+    def _white_data(self) -> Array:
+        return self._noise.whiten(self.data)
 
     def _label(self, index: int) -> str:
         return f"u[{index}]" if self.names is None else self.names[index]

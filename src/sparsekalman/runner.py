@@ -31,7 +31,8 @@ class Runner:
         """The outputs at `points`, and the number of runs that had to be repeated."""
         if not self.vectorized:
             return self._run_singly(points), 0
-        pieces = np.array_split(np.arange(len(points)), 1 if self.executor is None else min(PIECES, len(points)))
+        every_row = np.arange(len(points))
+        pieces = [every_row] if self.executor is None else np.array_split(every_row, min(PIECES, len(points)))
         parts = []
         causes: dict[int, BaseException] = {}
         suspects: list[int] = []

@@ -60,17 +60,18 @@ def as_told(name: str, outputs: Any, shape: tuple[int, int]) -> Told:
 
 def screen(problem: Problem, told: Told, ledger: Ledger) -> tuple[Batch, Ledger]:
     with np.errstate(over="ignore", invalid="ignore"):
-        residuals = problem._noise.whiten(told.outputs - problem.data)
+        residuals = problem._noise.whiten(told.outputs - problem.data, overwrite=True)
         sizes = row_norms(residuals)
-    floor = max(np.linalg.norm(problem._noise.whiten(problem.data)), np.sqrt(problem.data.size))
+    floor = max(np.linalg.norm(problem._white_data), np.sqrt(problem.data.size))
     ok = sizes < ABSURD * (ledger.typical or LARGEST_TYPICAL * floor)
     typical = ledger.typical
     if ok.any():
         # The lower quartile stays ordinary even when most runs are not.
         typical = float(max(typical, floor, np.sort(sizes[ok])[ok.sum() // 4]))
         ok &= sizes < ABSURD * typical
-    residuals[~ok] = np.nan
-    ledger = Ledger(ledger.evaluations + ok.size, ledger.failures + int(np.sum(~ok)), typical)
+    failed = np.flatnonzero(~ok)
+    residuals[failed] = np.nan
+    ledger = Ledger(ledger.evaluations + ok.size, ledger.failures + failed.size, typical)
     return Batch(residuals, ok, ledger.evaluations), ledger
 
 

@@ -50,7 +50,8 @@ class Task:
     def unwhiten(self, prior: Covariance, members: Array) -> Array:
         """Parameters, from members whitened by `prior`."""
         points = prior.color(members)
-        points += self.problem.prior_mean
+        if self.problem.prior_mean.any():
+            points += self.problem.prior_mean
         return points
 
     @cached_property

@@ -1,5 +1,6 @@
 """The alternation of ensemble steps and θ updates (the paper's Algorithm 3.3), for any ensemble update."""
 
+import statistics
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Literal
@@ -146,7 +147,7 @@ class EnsembleMethod(Method):
             raise TooFewRuns(f"and a step needs {needed} that work")
         rows = slice(None) if batch.ok.all() else batch.ok
         members, outputs = state.members[rows], batch.residuals[rows]
-        misfit = float(np.median(row_norms(outputs)) ** 2)
+        misfit = statistics.median(row_norms(outputs).tolist()) ** 2
         if task.problem.bounds is not None:
             clipped = members + prior.whiten(state.request[rows] - task.unwhiten(prior, members))
             outputs = bounds.extend_outputs(members, clipped, outputs, self._ridge(state, len(members)))
@@ -173,11 +174,12 @@ class EnsembleMethod(Method):
                 draw_prior=lambda: self._draw(rng, count, prior),
             )
         )
-        if not np.isfinite(shift.sum()):
+        lengths = row_norms(shift)
+        if not np.isfinite(lengths).all():
             raise FloatingPointError("an ensemble step overflowed; narrow prior_cov or lower step_size")
         guards.count(state.guards, "ridge", ridge > 0)
         if ridge or state.guarded:
-            guards.count(state.guards, "cap", guards.cap(shift, state.step_size))
+            guards.count(state.guards, "cap", guards.cap(shift, lengths, state.step_size))
         shift += origin.members
         members = _replace_failed(shift, origin.alive, rng)
         state.members = bounds.hold_mean(

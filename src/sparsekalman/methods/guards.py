@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsekalman.arrays import Array, row_norms
+from sparsekalman.arrays import Array
 
 # With N ≤ d + 1 the linearisation interpolates, and magnifies any nonlinearity. This damps it.
 RIDGE = 1e-3
@@ -16,14 +16,13 @@ def has_failed(misfit: float, first_misfit: float, noise_level: float) -> bool:
     return misfit > BLOW_UP * max(first_misfit, noise_level)
 
 
-def cap(shift: Array, step_size: float) -> bool:
+def cap(shift: Array, lengths: Array, step_size: float) -> bool:
     """Shorten the overlong rows of `shift` in place, and say whether there were any."""
     # IEKF-SL's own noise grows as √α, and the cap stays clear of it.
     longest = CAP * np.sqrt(2 * step_size * shift.shape[1])
-    lengths = row_norms(shift)
-    overlong = lengths > longest
+    overlong = np.flatnonzero(lengths > longest)
     shift[overlong] *= longest / lengths[overlong, None]
-    return bool(overlong.any())
+    return overlong.size > 0
 
 
 def adapt(step_size: float, before: float, after: float) -> tuple[float, bool]:

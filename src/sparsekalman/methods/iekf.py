@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.ensemble import EnsembleMethod
-from sparsekalman.methods.linalg import kalman_shift, reduce_outputs
+from sparsekalman.methods.linalg import anomalies, kalman_shift, mean_row, reduce_outputs
 from sparsekalman.methods.step import Step
 
 
@@ -17,8 +17,7 @@ class IEKF(EnsembleMethod):
         data /= np.sqrt(step.size)
         outputs, data = reduce_outputs(dim, step.outputs, data)
         slopes, residuals = self._regress(step.members, outputs, step.ridge)
-        centre = step.initial.mean(axis=0)
-        root = step.initial - centre
+        root = anomalies(step.initial)
         if dim < min(count, outputs.shape[1]):
             root = np.linalg.qr(root, mode="r")
         responses = root @ slopes
@@ -28,7 +27,7 @@ class IEKF(EnsembleMethod):
             # The same as the other branch, from products that are already at hand.
             data -= responses
             data -= residuals
-            data -= outputs.mean(axis=0) + (centre - step.members.mean(axis=0)) @ slopes
+            data -= mean_row(outputs) + mean_row(pull) @ slopes
         else:
             data -= outputs
             data -= pull @ slopes

@@ -10,7 +10,7 @@ from sparsekalman.problem import Problem
 
 def unchanged(problem: Problem, residuals: Array, reference: Array) -> Mask:
     """Which rows equal `reference`, but for rounding. A failed row does not."""
-    size = np.linalg.norm(reference) + np.linalg.norm(problem._noise.whiten(problem.data))
+    size = np.linalg.norm(reference) + np.linalg.norm(problem._white_data)
     return row_norms(residuals - reference) <= 16 * np.finfo(float).eps * size
 
 

@@ -9,8 +9,13 @@ from sparsekalman.arrays import Array
 WORST_CONDITION = 1e10
 
 
+def mean_row(rows: Array) -> Array:
+    # BLAS sums twice as fast as `mean`.
+    return np.ones(len(rows)) @ rows / len(rows)
+
+
 def anomalies(rows: Array) -> Array:
-    return rows - rows.mean(axis=0)
+    return rows - mean_row(rows)
 
 
 def ridge_solve(design: Array, targets: Array | None, ridge: float) -> Array:
@@ -22,7 +27,7 @@ def ridge_solve(design: Array, targets: Array | None, ridge: float) -> Array:
 def _ridge_solve(design: Array, targets: Array | None, ridge: float) -> tuple[Array, Array | None]:
     """Also gives targets − design W, where that comes at no cost. It may overwrite `targets`."""
     tall = design.shape[0] > design.shape[1]
-    factor = _cholesky(design.T @ design if tall else design @ design.T, ridge)
+    factor = _cholesky(design.T if tall else design, ridge)
     if factor is None:
         left, values, right = thin_svd(design)
         kept = values > np.finfo(float).eps * max(design.shape) * values.max()
@@ -87,11 +92,14 @@ def reduce_outputs(dim: int, outputs: Array, targets: Array) -> tuple[Array, Arr
     return outputs @ basis, targets @ basis
 
 
-def _cholesky(gram: Array, ridge: float) -> Array | None:
-    """The lower factor of gram + ridge I, or `None` if that is ill-conditioned. It overwrites `gram`."""
-    gram.flat[:: len(gram) + 1] += ridge
-    diagonal = gram.diagonal().copy()
-    factor, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True, clean=False)
+def _cholesky(rows: Array, ridge: float) -> Array | None:
+    """The lower factor of rows rowsᵀ + ridge I, or `None` if that is ill-conditioned."""
+    # Given a column-major view, dsyrk copies nothing and fills only the triangle that dpotrf reads.
+    transposed = rows.flags.c_contiguous
+    gram = blas.dsyrk(1.0, rows.T if transposed else rows, trans=transposed, lower=True)
+    diagonal = gram.diagonal() + ridge
+    np.fill_diagonal(gram, diagonal)
+    factor, failed = lapack.dpotrf(gram, lower=True, overwrite_a=True, clean=False)
     if failed:
         return None
     if diagonal.sum() < WORST_CONDITION * ridge:

@@ -42,7 +42,7 @@ def read_ladder(problem: Problem, residuals: Array, centre: Array) -> Smoothness
 
 
 def output_size(problem: Problem, residual: Array) -> float:
-    return float(np.linalg.norm(residual + problem._noise.whiten(problem.data)))
+    return float(np.linalg.norm(residual + problem._white_data))
 
 
 def best_spreads(smoothness: Smoothness, slopes: Array) -> Array:
