@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from sparsekalman.paper.names import SPARSE
 from sparsekalman.paper.store import read_rows
 
 pytestmark = pytest.mark.workflow
@@ -83,8 +84,21 @@ def test_editing_a_method_reruns_its_runs_alone(built, edit):
     assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki")}
 
 
+def test_editing_a_model_reruns_its_experiment_alone(built, edit):
+    edit("models/darcy.py")
+    runs, _ = planned_runs(built, "table3_darcy_error", "table5_linear")
+    assert runs == {("darcy", method) for method in SPARSE}
+
+
+def test_editing_what_a_method_imports_reruns_it(built, edit):
+    edit("methods/guards.py")
+    methods = {method for _, method in planned_runs(built, "table5_linear")[0]}
+    assert methods == {"iekf", "iekf_sl", "teki", *SPARSE}
+
+
 def test_editing_a_plot_reruns_no_solver(built, edit):
     edit("paper/figures/style.py")
+    edit("paper/labels.py")
     edit("plots.py")
     runs, plan = planned_runs(built)
     assert not runs

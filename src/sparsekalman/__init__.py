@@ -5,7 +5,8 @@ from sparsekalman.hyperpriors import GeneralizedGamma, Lp, StudentT
 from sparsekalman.inversion import Inversion
 from sparsekalman.methods import EKI, IEKF, IEKFSL, TEKI, Adaptive
 from sparsekalman.problem import Problem
-from sparsekalman.result import Result, Round
+from sparsekalman.records import Round
+from sparsekalman.result import Result
 from sparsekalman.solving import solve
 
 __all__ = [

@@ -14,11 +14,12 @@ from sparsekalman.arrays import Array, as_floats, require, require_between, requ
 from sparsekalman.diagnostics import assemble
 from sparsekalman.errors import InversionWarning, TooFewRuns
 from sparsekalman.hyperpriors import GeneralizedGamma, Hyperprior, Lp, StudentT
-from sparsekalman.memory import require_memory
+from sparsekalman.memory import require_memory, reuse_freed_memory
 from sparsekalman.methods import METHODS, STATES, Adaptive
 from sparsekalman.methods.base import Method, State
 from sparsekalman.problem import Problem
-from sparsekalman.result import Result, Round
+from sparsekalman.records import Round
+from sparsekalman.result import Result
 from sparsekalman.screening import Ledger, Told, as_told, failure, screen
 from sparsekalman.task import Task
 from sparsekalman.threads import blas_threads_for
@@ -76,6 +77,7 @@ class Inversion:
         # Reading the mask checks `on` and `scale` against the problem.
         _ = self._task.sparse
         require_memory(self._method._peak_floats(self._task), f"{self._method} on {problem}")
+        reuse_freed_memory()
         rng = _as_generator(seed)
         self._seed = None if seed is None else _random_state(rng)
         self._snapshot = Snapshot(self._method._start(self._task, rng), Ledger(), _random_state(rng))
@@ -129,6 +131,7 @@ class Inversion:
     def load(cls, path: storage.PathLike) -> "Inversion":
         classes = (*METHODS, *STATES, Lp, GeneralizedGamma, StudentT, Task, Snapshot, Ledger, Result, Round)
         content = storage.read(path, "checkpoint", classes)
+        reuse_freed_memory()
         inversion = cls.__new__(cls)
         inversion._method, inversion._task = content["method"], content["task"]
         inversion._seed, inversion._snapshot = content["seed"], content["snapshot"]

@@ -1,8 +1,10 @@
-"""Refuse a request that cannot fit in memory, before it costs a model run."""
+"""Refuse a request that cannot fit in memory, and prepare the allocator for one that can."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from sparsekalman.errors import TooLargeError
 
@@ -18,6 +20,15 @@ def require_memory(floats: int, request: str) -> None:
             f"{request} would need about {needed / 2**30:,.1f} GiB of memory, but this process can have "
             f"{limit / 2**30:,.1f} GiB. Use an ensemble method with a smaller ensemble_size, or fewer data"
         )
+
+
+def reuse_freed_memory() -> None:
+    """Spare each step the page faults of its temporaries, which can take a fifth of its time.
+
+    glibc gives free memory back to the system once there is twice as much as the largest block yet freed,
+    counting blocks of up to 32 MiB. So free one such block. It is never touched, and costs nothing.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)
 
 
 def _limit() -> int:

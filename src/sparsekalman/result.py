@@ -1,6 +1,6 @@
 """What an inversion returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,33 +9,10 @@ from scipy.special import ndtri
 from sparsekalman import plots, storage
 from sparsekalman.arrays import Array, Indices, require_between
 from sparsekalman.problem import Problem
+from sparsekalman.records import NORMAL_SCORES, Round
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Quantiles are kept at these normal scores, so that interpolation is exact for a Gaussian.
-NORMAL_SCORES = np.linspace(-4, 4, 33)
-
-
-@dataclass(frozen=True, eq=False)
-class Round:
-    """The state at the end of one round.
-
-    Attributes:
-        mean: (d,) the estimate.
-        misfit: ½‖data − forward(mean)‖², in the norm of `noise_cov`.
-        objective: J(mean, θ), with the θ that the round used.
-        reduced_objective: J_p(mean), the least J over θ.
-        evaluations: Model runs so far.
-        ensemble: (N, d) members, if the method was asked to keep them.
-    """
-
-    mean: Array = field(repr=False)
-    misfit: float
-    objective: float
-    reduced_objective: float
-    evaluations: int
-    ensemble: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ from sparsekalman.arrays import Array, Mask
 from sparsekalman.covariance import Covariance
 from sparsekalman.hyperpriors import Hyperprior
 from sparsekalman.problem import Problem
-from sparsekalman.result import Round
+from sparsekalman.records import Round
 
 
 @dataclass(frozen=True)

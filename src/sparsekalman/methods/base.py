@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsekalman.arrays import Array, Mask
-from sparsekalman.result import Round
+from sparsekalman.records import Round
 from sparsekalman.task import Batch, Task
 
 

@@ -19,7 +19,7 @@ class IEKF(EnsembleMethod):
         slopes, residuals = self._regress(step.members, outputs, step.ridge)
         root = anomalies(step.initial)
         if dim < min(count, outputs.shape[1]):
-            root = np.linalg.qr(root, mode="r")
+            root = np.asarray(np.linalg.qr(root, mode="r"))
         responses = root @ slopes
         anchors = self._anchors(step)
         pull = anchors - step.members

@@ -1,4 +1,4 @@
-"""Do one job of the workflow: `python -m sparsekalman.paper JOB OUTPUT...`, with JOB as `plan.Job` writes it."""
+"""Do one job of the workflow: `python -m sparsekalman.paper JOB OUTPUT...`, with JOB as `jobs.Job` writes it."""
 
 import json
 import sys

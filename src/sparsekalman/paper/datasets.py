@@ -9,8 +9,13 @@ from sparsekalman.models.darcy import Darcy
 from sparsekalman.models.lorenz import LORENZ_63, lorenz_trajectory
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper.names import AUTHORS
-from sparsekalman.paper.protocols import authors_generator
 from sparsekalman.paper.store import Arrays, Settings, Store, seeds_in
+
+AUTHORS_SEEDS = {"transport": 1234567, "darcy": 1}
+
+
+def authors_generator(experiment: str) -> np.random.RandomState:
+    return np.random.RandomState(AUTHORS_SEEDS[experiment])
 
 
 def generator(experiment: str, seed: int | str, purpose: str) -> np.random.Generator:

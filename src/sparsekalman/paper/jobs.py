@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsekalman.paper import names
+from sparsekalman.paper import names, protocols
+from sparsekalman.paper.sources import reached_from
 from sparsekalman.paper.store import Settings, data_path, run_path
-
-PACKAGE = Path("src/sparsekalman")
-_MODELS = {"transport": "transport", "darcy": "darcy", "lorenz": "lorenz"}
-_UPDATES = {"iekf": ["iekf"], "iekf_sl": ["iekf_sl"], "teki": ["eki", "teki"]}
 
 
 @dataclass(frozen=True)
 class Job:
-    """A call of `function` in this package, which `reads` files under the output folder and runs `code`."""
+    """A call of `function` in this package, which `reads` files under the output folder.
+
+    `code` names the models, methods and baselines that it runs. The rest follows from the imports.
+    """
 
     function: str
     arguments: Settings
@@ -25,22 +25,13 @@ class Job:
 
     def inputs(self, root: str) -> list[str]:
         module = f"paper/{self.function.rsplit('.', 1)[0].replace('.', '/')}.py"
-        return [
-            *(Path(root, path).as_posix() for path in self.reads),
-            *sources(module, "paper/store.py", *self.code),
-        ]
+        code = reached_from("paper/__main__.py", module, *self.code)
+        return [*(Path(root, path).as_posix() for path in self.reads), *code]
 
     def describe(self, root: str) -> str:
         """Snakemake reruns a job when this changes, so `arguments` holds only the settings that matter to it."""
         content = {"function": self.function, "arguments": self.arguments, "root": root, "reads": self.reads}
         return json.dumps(content, sort_keys=True)
-
-
-def sources(*patterns: str) -> list[str]:
-    found = {
-        path for pattern in patterns for path in (PACKAGE.glob(pattern) if "*" in pattern else [PACKAGE / pattern])
-    }
-    return sorted(path.as_posix() for path in found)
 
 
 def section(settings: Settings, experiment: str) -> Settings:
@@ -70,7 +61,7 @@ def data(settings: Settings, experiment: str, block: str) -> Job:
         "block": block,
         "settings": section(settings, experiment)["data"],
     }
-    return Job("datasets.generate", arguments, [], [_model(experiment), *_protocol_code(block == names.AUTHORS)])
+    return Job("datasets.generate", arguments, [], [model_code(experiment)])
 
 
 def run(settings: Settings, experiment: str, protocol: str, method: str, block: str) -> Job:
@@ -85,14 +76,7 @@ def run(settings: Settings, experiment: str, protocol: str, method: str, block: 
         "adaptive": ["prior_variance", *["rounded_digits"] * (protocol == "rounded")],
     }.get(method, ["prior_variance", "ensemble"])
     coordinates = {"experiment": experiment, "protocol": protocol, "method": method, "block": block}
-    code = [
-        _model(experiment),
-        *_solver_code(method),
-        "paper/experiments.py",
-        "paper/names.py",
-        "paper/datasets.py",
-    ]
-    code += _protocol_code(protocol not in ("stated", "long", "rounded"))
+    code = [model_code(experiment, protocol), solver_code(method)]
     return Job(
         "runs.run",
         {**coordinates, "settings": {key: own[key] for key in keys}},
@@ -112,43 +96,28 @@ def scores(settings: Settings, experiment: str, protocol: str, method: str) -> J
         "runs_protocol": runs_protocol,
         "method": method,
     }
-    code = [_model(experiment), "paper/experiments.py", *_protocol_code(True)]
-    return Job("scores.score", {**arguments, "blocks": chosen}, reads, code)
+    return Job("scores.score", {**arguments, "blocks": chosen}, reads, [model_code(experiment, protocol)])
 
 
 def trajectories(settings: Settings) -> Job:
-    return Job("trajectories.compute", {"seed": settings["first_seed"]}, [], _solver_code("iekf_sl"))
+    return Job("trajectories.compute", {"seed": settings["first_seed"]}, [], [solver_code("iekf_sl")])
 
 
 def run_files(experiment: str, protocol: str, methods: list[str], block: int | str) -> list[str]:
     return [
         data_path(experiment, block),
-        *(run_path(experiment, protocol, method, block) for method in methods),
+        *(run_path(experiment, protocol, method, block) for method in dict.fromkeys(methods)),
     ]
 
 
-def _model(experiment: str) -> str:
-    return f"models/{_MODELS.get(experiment, 'compressed_sensing')}.py"
+def model_code(experiment: str, protocol: str = "stated") -> str:
+    quirks = protocols.protocol(protocol, experiment)
+    if quirks.scripts_model or quirks.interleaved_curve:
+        return "models/published.py"
+    return "models/compressed_sensing.py" if experiment in (*names.LINEAR, "diabetes") else f"models/{experiment}.py"
 
 
-def _protocol_code(has_quirks: bool) -> list[str]:
-    return ["paper/protocols.py", "models/published.py"] if has_quirks else []
-
-
-def _solver_code(method: str) -> list[str]:
-    if method in ("lasso", "oracle"):
-        return [f"baselines/{method}.py"]
-    if method in names.BASELINES:
-        return [f"baselines/{method}.py", "methods/linalg.py", "hyperpriors.py"]
-    driver = [path.name for path in PACKAGE.glob("*.py") if path.name != "plots.py"]
-    if method == "adaptive":
-        return [
-            *driver,
-            "methods/adaptive/*.py",
-            *(f"methods/{name}.py" for name in ("base", "linalg", "ignored")),
-        ]
-    others = {"eki", *_UPDATES} - set(_UPDATES[names.parse(method)[1]])
-    return [
-        *driver,
-        *(f"methods/{path.name}" for path in PACKAGE.glob("methods/*.py") if path.stem not in others),
-    ]
+def solver_code(method: str) -> str:
+    if method in (*names.BASELINES, "oracle"):
+        return f"baselines/{method}.py"
+    return "methods/adaptive/method.py" if method == "adaptive" else f"methods/{names.parse(method)[1]}.py"

@@ -1,4 +1,4 @@
-"""The names of the experiments and methods, and their labels."""
+"""The names of the experiments and methods."""
 
 # In the order of the paper's tables.
 SPARSE = ("l1_iekf", "l05_iekf", "l1_iekf_sl", "l05_iekf_sl")
@@ -11,25 +11,13 @@ LINEAR = ("linear", "linear_tall")
 EXPERIMENTS = (*LINEAR, "transport", "darcy")
 # The seed that stands for the authors' own draws.
 AUTHORS = "authors"
-
-LABELS = {
-    "iekf": "IEKF",
-    "iekf_sl": "IEKF-SL",
-    "teki": "TEKI",
-    "l1_iekf": "ℓ1-IEKF",
-    "l05_iekf": "ℓ0.5-IEKF",
-    "l1_iekf_sl": "ℓ1-IEKF-SL",
-    "l05_iekf_sl": "ℓ0.5-IEKF-SL",
-    "lasso": "LASSO",
-    "ias": "IAS",
-    "vias": "VIAS",
-    "adaptive": "Adaptive",
-    "oracle": "oracle",
-}
+# The quantiles that bound a 95% interval.
+TAILS = (0.025, 0.975)
 
 
 def swept(r: float, update: str) -> str:
-    return f"r{r}_{update}"
+    """r = 1 is ℓ1, whose run then serves the sweep too."""
+    return f"l1_{update}" if r == 1 else f"r{r}_{update}"
 
 
 def parse(method: str) -> tuple[float | None, str]:
@@ -41,13 +29,3 @@ def parse(method: str) -> tuple[float | None, str]:
         r = float(penalty[1:])
         return 2 * r / (r + 1), update
     return None, method
-
-
-def shown_rounds(outer_iterations: int) -> list[int]:
-    """The paper shows rounds 0, 1, 3 of three and 0, 3, 6 of six."""
-    return sorted({0, outer_iterations // 2, outer_iterations})
-
-
-def title(experiment: str, sizes: dict[str, int]) -> str:
-    """`sizes` gives each linear experiment's number of observations."""
-    return f"Linear, k = {sizes[experiment]}" if experiment in LINEAR else experiment.capitalize()

@@ -11,8 +11,6 @@ from sparsekalman.methods.ensemble import EnsembleMethod
 from sparsekalman.methods.linalg import anomalies
 from sparsekalman.methods.step import Step
 
-AUTHORS_SEEDS = {"transport": 1234567, "darcy": 1}
-
 
 @dataclass(frozen=True)
 class Protocol:
@@ -46,10 +44,6 @@ def protocol(name: str, experiment: str) -> Protocol:
             else replace(shared, plain_inverse=True)
         )
     return ABLATIONS[name][1] if name in ABLATIONS else Protocol()
-
-
-def authors_generator(experiment: str) -> np.random.RandomState:
-    return np.random.RandomState(AUTHORS_SEEDS[experiment])
 
 
 @dataclass

@@ -14,11 +14,10 @@ from sparsekalman.baselines.oracle import oracle
 from sparsekalman.baselines.vias import vias
 from sparsekalman.methods.ensemble import EnsembleMethod
 from sparsekalman.paper import experiments, names, protocols
-from sparsekalman.paper.datasets import generator
+from sparsekalman.paper.datasets import authors_generator, generator
 from sparsekalman.paper.store import Arrays, Settings, Store, data_path, seeds_in
 
 UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": sk.IEKF, "iekf_sl": sk.IEKFSL, "teki": sk.TEKI}
-TAILS = [0.025, 0.975]
 
 
 def run(store: Store, experiment: str, protocol: str, method: str, block: str, settings: Settings) -> Arrays:
@@ -57,7 +56,7 @@ def run_on(
     ensemble, (p, update) = settings["ensemble"], names.parse(method)
     draws = None
     if seed == names.AUTHORS:
-        draws = protocols.AuthorsDraws(protocols.authors_generator(experiment))
+        draws = protocols.AuthorsDraws(authors_generator(experiment))
         # The noise came first in their stream.
         draws.generator.standard_normal(data.size)
     step_size = (update == "iekf" and quirks.iekf_step_size) or ensemble["step_size"]
@@ -80,7 +79,7 @@ def run_on(
         seed=rng,
     )
     ensembles = np.array([entry.ensemble for entry in result.history])
-    content = {**_summary(result), "intervals": np.quantile(ensembles, TAILS, axis=1).swapaxes(0, 1)}
+    content = {**_summary(result), "intervals": np.quantile(ensembles, names.TAILS, axis=1).swapaxes(0, 1)}
     return {**content, "ensembles": ensembles} if experiment == "transport" else content
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from sparsekalman.arrays import Array
 from sparsekalman.models.darcy import Darcy
 from sparsekalman.paper import experiments, protocols
-from sparsekalman.paper.names import AUTHORS
+from sparsekalman.paper.datasets import AUTHORS_SEEDS
+from sparsekalman.paper.names import AUTHORS, TAILS
 from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path
 
 
@@ -14,7 +15,7 @@ def score(store: Store, experiment: str, protocol: str, runs_protocol: str, meth
     for block in blocks:
         datasets = store.arrays(data_path(experiment, block))
         for seed, run in store.arrays(run_path(experiment, runs_protocol, method, block)).items():
-            number = protocols.AUTHORS_SEEDS[experiment] if seed == AUTHORS else seed
+            number = AUTHORS_SEEDS[experiment] if seed == AUTHORS else seed
             rows += [{"seed": number, **row} for row in score_run(datasets[seed], run, experiment, protocol)]
     return Rows(rows)
 
@@ -44,7 +45,7 @@ def score_run(dataset: Settings, run: Settings, experiment: str, protocol: str) 
 def band(dataset: Settings, protocol: str, members: Array, x: Array) -> Array:
     """(2, points) the 2.5% and 97.5% quantiles of the members' transport curves."""
     curves = experiments.curve(dataset, protocols.protocol(protocol, "transport"), members, x)
-    return np.quantile(curves, [0.025, 0.975], axis=0)
+    return np.quantile(curves, TAILS, axis=0)
 
 
 def _accuracy(dataset: Settings, experiment: str, mean: Array, active: Array) -> Row:

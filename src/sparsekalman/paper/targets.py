@@ -10,6 +10,8 @@ from sparsekalman.paper.store import Settings, data_path, scores_path, table_pat
 TRAJECTORIES = "results/runs/trajectories.npz"
 HEADLINE = "figures/headline.md"
 SETTINGS = "results/settings.json"
+# Figures, tables and notebooks are quick to redo, so they depend on every model.
+MODELS = [f"models/{name}.py" for name in ("compressed_sensing", "transport", "darcy", "lorenz", "published")]
 NOTEBOOKS = {
     "1_method": ["fig1_trajectories"],
     "2_linear": ["fig2_linear_recovery", "fig3_linear_convergence", "table5_linear"],
@@ -46,7 +48,8 @@ def settings_record(settings: Settings) -> Job:
 
 def notebook(name: str, fingerprint: str) -> Job:
     reads = [SETTINGS, *(path for shown in NOTEBOOKS[name] for path in files(shown))]
-    return Job("notebooks.execute", {"path": f"notebooks/{name}.ipynb", "fingerprint": fingerprint}, reads, [])
+    code = [*MODELS, "methods/__init__.py", "plots.py"]
+    return Job("notebooks.execute", {"path": f"notebooks/{name}.ipynb", "fingerprint": fingerprint}, reads, code)
 
 
 def _figures(settings: Settings) -> dict[str, Job]:
@@ -130,14 +133,11 @@ def _tables(settings: Settings) -> dict[str, Job]:
 
 
 def _figure(function: str, reads: list[str], **arguments: object) -> Job:
-    code = ["paper/figures/style.py", "paper/names.py", "paper/scores.py", "paper/experiments.py"]
-    code += ["paper/figures/rounds.py"] if function == "linear.recovery" else []
-    return Job(f"figures.{function}", arguments, reads, code)
+    return Job(f"figures.{function}", arguments, reads, MODELS)
 
 
 def _table(function: str, reads: list[str], **arguments: object) -> Job:
-    code = ["paper/tables/layout.py", "paper/names.py", "paper/scores.py", "paper/protocols.py"]
-    return Job(f"tables.{function}", arguments, reads, code)
+    return Job(f"tables.{function}", arguments, reads, MODELS)
 
 
 def _scores(experiments: Iterable[str], methods: Iterable[str], protocols: Iterable[str] = ("stated",)) -> list[str]:

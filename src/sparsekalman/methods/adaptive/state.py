@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sparsekalman.arrays import Array, Indices, Mask
-from sparsekalman.result import Round
+from sparsekalman.records import Round
 
 
 @dataclass(frozen=True)

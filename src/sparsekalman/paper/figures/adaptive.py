@@ -5,6 +5,7 @@ import numpy as np
 from sparsekalman.models.lorenz import TERMS
 from sparsekalman.paper import names
 from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas, line
+from sparsekalman.paper.labels import experiment_title
 from sparsekalman.paper.store import Store
 
 ERROR_LABELS = {"transport": r"$\|u - u^*\| / \sqrt{d}$", "darcy": "identifiable error"}
@@ -45,7 +46,7 @@ def cost(store: Store, sizes: dict[str, int]) -> Drawing:
             **line("oracle"),
         )
         ax.set(
-            title=names.title(experiment, sizes),
+            title=experiment_title(experiment, sizes),
             xlabel="model runs",
             ylabel=ERROR_LABELS.get(experiment, r"$\|u - u^*\|$"),
         )

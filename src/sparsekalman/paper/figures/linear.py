@@ -5,6 +5,7 @@ import numpy as np
 from sparsekalman.paper import names
 from sparsekalman.paper.figures.rounds import draw_coefficients
 from sparsekalman.paper.figures.style import Drawing, canvas, line
+from sparsekalman.paper.labels import LABELS
 from sparsekalman.paper.scores import score_run
 from sparsekalman.paper.store import Store
 
@@ -17,12 +18,12 @@ def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
     for ax, method in zip(axes[:3].flat, estimates, strict=False):
         mean = store.run("linear", "stated", method, seed)["means"][-1]
         draw_coefficients(ax, method, truth, mean, None)
-        ax.set_title(f"{names.LABELS[method]}: error {np.linalg.norm(mean - truth):.2f}")
+        ax.set_title(f"{LABELS[method]}: error {np.linalg.norm(mean - truth):.2f}")
     for ax, method in zip(axes[3], [*names.HALF, "vias"], strict=True):
         run = store.run("linear", "stated", method, seed)
         index, when = (0, ", with intervals") if method == "vias" else (interval_round, f", round {interval_round}")
         draw_coefficients(ax, method, truth, run["means"][index], run["intervals"][index])
-        ax.set(title=f"{names.LABELS[method]}{when}", xlabel="index $i$")
+        ax.set(title=f"{LABELS[method]}{when}", xlabel="index $i$")
     for ax in axes[:, 0]:
         ax.set_ylabel("$u_i$")
     axes[2, 2].axis("off")
@@ -50,7 +51,7 @@ def convergence(store: Store, seed: int, sweep: list[float]) -> Drawing:
     )
     for update in names.VANILLA:
         norms = [scored(names.swept(r, update), "off_support")[-1] for r in sweep]
-        right.plot(sweep, norms, **{**line(update), "label": f"ℓp-{names.LABELS[update]}"})
+        right.plot(sweep, norms, **{**line(update), "label": f"ℓp-{LABELS[update]}"})
     right.set(
         title="After the last outer iteration",
         xlabel="$r$, with $p = 2r/(r + 1)$",

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sparsekalman.arrays import Array
-from sparsekalman.paper import experiments, names, protocols
+from sparsekalman.paper import experiments, protocols
 from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
+from sparsekalman.paper.labels import LABELS, shown_rounds
 from sparsekalman.paper.scores import band
 from sparsekalman.paper.store import Settings, Store
 
@@ -13,7 +14,7 @@ from sparsekalman.paper.store import Settings, Store
 def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed: int | str) -> Drawing:
     dataset = store.data(experiment, seed)
     runs = [store.run(experiment, protocol, method, seed) for method in methods]
-    rounds = names.shown_rounds(len(runs[0]["means"]) - 1)
+    rounds = shown_rounds(len(runs[0]["means"]) - 1)
     figure = canvas(4.2)
     axes = figure.subplots(2, len(rounds), sharex=True, sharey=True if experiment == "transport" else "col")
     for row, method, run in zip(axes, methods, runs, strict=True):
@@ -22,7 +23,7 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
                 _draw_curve(ax, method, dataset, protocol, run["ensembles"][index])
             else:
                 draw_coefficients(ax, method, dataset["truth"], run["means"][index], run["intervals"][index])
-            ax.set_title(f"{names.LABELS[method]}, round {index}")
+            ax.set_title(f"{LABELS[method]}, round {index}")
         row[0].set_ylabel("$u(x)$" if experiment == "transport" else "$u_i$")
     for ax in axes[-1]:
         ax.set_xlabel("$x$" if experiment == "transport" else "coefficient $i$")
@@ -33,7 +34,7 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
 def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval: Array | None) -> None:
     index, colour = np.arange(truth.size), COLOURS[method]
     if interval is not None:
-        ax.vlines(index, *interval, color=colour, alpha=0.3, linewidth=0.5, label="95% interval")
+        ax.vlines(index, *interval, color=colour, alpha=0.45, linewidth=0.6, label="95% interval")
     ax.plot(index, mean, ".", color=colour, markersize=3, label="estimate")
     ax.plot(index[truth != 0], truth[truth != 0], **{**TRUTH, "label": "true non-zero entry"})
 

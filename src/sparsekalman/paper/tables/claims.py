@@ -9,7 +9,8 @@ from scipy.stats import spearmanr
 
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper import names
-from sparsekalman.paper.names import HALF, LABELS, SPARSE, VANILLA
+from sparsekalman.paper.labels import LABELS, shown_rounds
+from sparsekalman.paper.names import HALF, SPARSE, VANILLA
 from sparsekalman.paper.scores import score_run
 from sparsekalman.paper.store import Row, Settings, Store
 from sparsekalman.paper.tables.layout import Table, show
@@ -128,7 +129,7 @@ def _rounds(store: Store, experiment: str) -> Iterator[Claim]:
         checks = []
         for method in SPARSE:
             scores = store.scores(experiment, method)
-            values = [scores.median(score, index) for index in names.shown_rounds(int(scores.median("round")))]
+            values = [scores.median(score, index) for index in shown_rounds(int(scores.median("round")))]
             checks.append(
                 (f"{LABELS[method]} {' → '.join(map(show, values))}", all(a > b for a, b in pairwise(values)))
             )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsekalman.paper import names
+from sparsekalman.paper.labels import LABELS, experiment_title
 from sparsekalman.paper.store import Row, Scores, Store
 from sparsekalman.paper.tables.layout import Table, show, without_repeats
 
@@ -28,7 +29,7 @@ LEGEND = (
 
 def linear(store: Store, sizes: dict[str, int]) -> Table:
     rows = [
-        _row(names.title(experiment, sizes), names.LABELS[method], store.scores(experiment, method))
+        _row(experiment_title(experiment, sizes), LABELS[method], store.scores(experiment, method))
         for experiment in names.LINEAR
         for method in names.LINEAR_METHODS
     ]
@@ -42,11 +43,11 @@ def linear(store: Store, sizes: dict[str, int]) -> Table:
 def cost(store: Store, sizes: dict[str, int]) -> Table:
     rows = []
     for experiment in names.EXPERIMENTS:
-        entries = {names.LABELS[method]: store.scores(experiment, method) for method in names.COMPARED}
+        entries = {LABELS[method]: store.scores(experiment, method) for method in names.COMPARED}
         if experiment == "darcy":
             entries["Adaptive, rounded outputs"] = store.scores(experiment, "adaptive", "rounded")
         for label, scores in entries.items():
-            row = _row(names.title(experiment, sizes), label, scores)
+            row = _row(experiment_title(experiment, sizes), label, scores)
             rows.append({**row, "over_oracle": row["error"] / entries["oracle"].median("identifiable_error")})
     caption = (
         "Error against model runs. The error is ‖u − u*‖, divided by √d for transport and Darcy. For Darcy, "
@@ -63,7 +64,7 @@ def examples(store: Store) -> Table:
         error = scores.at("test_error").mean()
         row = {
             "experiment": "Diabetes",
-            "method": names.LABELS[method],
+            "method": LABELS[method],
             "error": error,
             "over_lasso": error / reference,
         }

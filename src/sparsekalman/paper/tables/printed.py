@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.paper import names
+from sparsekalman.paper.labels import LABELS, shown_rounds
 from sparsekalman.paper.protocols import ABLATIONS
 from sparsekalman.paper.store import PRINTED, Row, Store, read_rows
 from sparsekalman.paper.tables.layout import Table, show, without_repeats
@@ -26,9 +27,9 @@ def compare(store: Store, experiment: str, score: str) -> Table:
     values, shown = [], []
     for method in names.SPARSE:
         stated, replay = (store.scores(experiment, method, protocol) for protocol in ("stated", "replay"))
-        for index in names.shown_rounds(int(stated.median("round"))):
+        for index in shown_rounds(int(stated.median("round"))):
             row: Row = {
-                "method": names.LABELS[method],
+                "method": LABELS[method],
                 "outer_iteration": index,
                 "printed": printed.get((method, index), np.nan),
                 "replay": replay.median(score, index),
@@ -62,7 +63,7 @@ def ablation(store: Store) -> Table:
             if method not in methods:
                 continue
             scores = store.scores("transport", method, name)
-            row: Row = {"method": names.LABELS[method], "difference": label}
+            row: Row = {"method": LABELS[method], "difference": label}
             cells = dict(row)
             for score in ("error", "width"):
                 row |= _quartiles(scores.at(score), f"{score}_")

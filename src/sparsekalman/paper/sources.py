@@ -1,0 +1,43 @@
+"""Which source files a job runs. Snakemake reruns a job for an edit only if the file is among its inputs."""
+
+import ast
+from functools import cache
+from pathlib import Path
+
+PACKAGE = Path("src/sparsekalman")
+# Shared code imports all of these, but a job runs only those that it names.
+CHOICES = ("models/", "baselines/", "methods/", "plots.py")
+
+
+def reached_from(*entries: str) -> list[str]:
+    """The files that `entries` import, however indirectly, less the choices that they do not make."""
+    found: set[str] = set()
+    waiting = list(entries)
+    while waiting:
+        file = waiting.pop()
+        if file not in found:
+            found.add(file)
+            waiting += (other for other in imports(file) if file.startswith(CHOICES) or not other.startswith(CHOICES))
+    return sorted((PACKAGE / file).as_posix() for file in found)
+
+
+@cache
+def imports(file: str) -> frozenset[str]:
+    """The files that `file` imports itself. Paths are within the package."""
+    path = PACKAGE / file
+    tree = ast.parse(path.read_bytes(), path)
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return frozenset(_locate(name.split(".")[1:]) for name in names if name.split(".")[0] == PACKAGE.name)
+
+
+def _locate(parts: list[str]) -> str:
+    """The file of a module, or of the module that holds a name."""
+    for file in ("/".join(parts) + ".py", "/".join([*parts, "__init__.py"])):
+        if (PACKAGE / file).is_file():
+            return file
+    return _locate(parts[:-1])

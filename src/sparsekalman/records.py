@@ -1,0 +1,31 @@
+"""What a method records for the result: its rounds, and the levels of its quantiles."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+
+# Quantiles are kept at these normal scores, so that interpolation is exact for a Gaussian.
+NORMAL_SCORES = np.linspace(-4, 4, 33)
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """The state at the end of one round.
+
+    Attributes:
+        mean: (d,) the estimate.
+        misfit: ½‖data − forward(mean)‖², in the norm of `noise_cov`.
+        objective: J(mean, θ), with the θ that the round used.
+        reduced_objective: J_p(mean), the least J over θ.
+        evaluations: Model runs so far.
+        ensemble: (N, d) members, if the method was asked to keep them.
+    """
+
+    mean: Array = field(repr=False)
+    misfit: float
+    objective: float
+    reduced_objective: float
+    evaluations: int
+    ensemble: Array | None = field(default=None, repr=False)

@@ -1,0 +1,38 @@
+"""Imports point one way."""
+
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+from sparsekalman.paper import sources
+
+
+@pytest.fixture
+def reach(monkeypatch):
+    """For each file of the package, every file that it imports, however indirectly."""
+    monkeypatch.chdir(Path(__file__).parents[1])
+    files = [path.relative_to(sources.PACKAGE).as_posix() for path in sources.PACKAGE.rglob("*.py")]
+    found = {}
+    # The sorter raises on a cycle.
+    for file in TopologicalSorter({file: sources.imports(file) for file in files}).static_order():
+        found[file] = set().union(*({other, *found[other]} for other in sources.imports(file)))
+    return found
+
+
+def test_nothing_uses_the_paper(reach):
+    assert "paper/store.py" in reach["paper/runs.py"]
+    users = {file for file, used in reach.items() if any(other.startswith("paper/") for other in used)}
+    assert all(file.startswith("paper/") for file in users)
+
+
+def test_methods_know_no_model_no_file_and_no_plot(reach):
+    used = reach["methods/__init__.py"]
+    assert "hyperpriors.py" in used
+    assert not {file for file in used if file.startswith(("models/", "baselines/", "storage.py", "plots.py"))}
+
+
+def test_figures_and_tables_start_no_run(reach):
+    drawn = [used for file, used in reach.items() if file.startswith(("paper/figures/", "paper/tables/"))]
+    assert "paper/store.py" in set().union(*drawn)
+    assert not {"paper/runs.py", "paper/trajectories.py"} & set().union(*drawn)
