@@ -47,6 +47,12 @@ RULES = {
         "{experiment}/{protocol}/{method}/{block}",
         1000,
     ),
+    "sweep": (
+        lambda **at: jobs.sweep(SETTINGS, **at),
+        [store.sweep_path("{method}", "{part}")],
+        "{method}/{part}",
+        500,
+    ),
     "trajectories": (lambda: jobs.trajectories(SETTINGS), [targets.TRAJECTORIES], "job", 500),
     "scores": (
         lambda **at: jobs.scores(SETTINGS, **at),
@@ -69,7 +75,8 @@ RULES = {
 wildcard_constraints:
     experiment=r"\w+",
     protocol=r"\w+",
-    method=r"[\w.-]+",
+    method=r"\w+",
+    part=r"\d+",
     block=r"\d+(-\d+)?|authors",
 
 
@@ -96,6 +103,8 @@ for name, (make, outputs, stem, memory) in RULES.items():
             out(f"results/logs/{name}/{stem}.log"),
         benchmark:
             out(f"results/times/{name}/{stem}.tsv")
+        # The longest jobs go first, so that no core idles at the end.
+        priority: int(name == "sweep")
         threads: 1
         resources:
             mem_mb=memory,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sparsekalman.models.transport import Transport
-from sparsekalman.paper import config, datasets, names, runs, scores
+from sparsekalman.paper import config, datasets, names, runs, scores, sweep
 from sparsekalman.paper.notebooks import Build
 from sparsekalman.paper.tables.claims import Claim, least_curvature
 from sparsekalman.paper.tables.printed import printed_values
@@ -37,6 +37,19 @@ def test_adaptive_comes_close_to_the_oracle(experiment, most_runs):
     ours, best = (scored(experiment, "stated", method, 0)[-1] for method in ("adaptive", "oracle"))
     assert ours["identifiable_error"] < 1.5 * best["identifiable_error"]
     assert ours["runs"] <= most_runs
+
+
+@pytest.mark.parametrize("update", names.VANILLA)
+def test_runs_that_share_their_draws_equal_runs_alone(update):
+    data = {**SETTINGS["linear"]["data"], "dim": 12, "support": [2, 7], "values": [1, -1]}
+    dataset = datasets.dataset("linear_tall", 0, data)
+    ensemble = {**SETTINGS["linear"]["ensemble"], "size": 40, "steps": 10, "outer_iterations": 3}
+    settings = {"prior_variance": 0.1, "ensemble": ensemble}
+    together = sweep.run_on(dataset, update, 0, [0.5, 1.0, 1.2], settings)
+    for p, means in together.items():
+        assert np.array_equal(means, sweep.run_on(dataset, update, 0, [float(p)], settings)[p])
+        assert means[-1] == pytest.approx(dataset["truth"], abs=0.1)
+    assert not np.array_equal(together["0.5"], together["1.0"])
 
 
 def test_the_least_curvature_is_that_of_a_numerical_hessian():

@@ -10,6 +10,9 @@ from sparsekalman.paper import names, protocols
 from sparsekalman.paper.sources import reached_from
 from sparsekalman.paper.store import Settings, data_path, run_path
 
+# Long runs in one job share their random draws, which are a fifth of IEKF-SL's time.
+POWERS_A_JOB = 7
+
 
 @dataclass(frozen=True)
 class Job:
@@ -50,9 +53,15 @@ def blocks(settings: Settings, experiment: str, protocol: str) -> list[str]:
     return [str(start) if start == last else f"{start}-{last}" for start, last in spans]
 
 
-def sweep(settings: Settings) -> list[float]:
+def swept_r(settings: Settings) -> list[float]:
     tall = settings["linear"]["tall"]
     return [float(f"{r:.10g}") for r in np.linspace(tall["r_from"], tall["r_to"], tall["r_count"])]
+
+
+def sweep_parts(settings: Settings) -> list[list[float]]:
+    """The p of the long runs, as shared out among jobs."""
+    powers = sorted({*names.POWERS.values(), *map(names.power, swept_r(settings))})
+    return [powers[start : start + POWERS_A_JOB] for start in range(0, len(powers), POWERS_A_JOB)]
 
 
 def data(settings: Settings, experiment: str, block: str) -> Job:
@@ -66,8 +75,6 @@ def data(settings: Settings, experiment: str, block: str) -> Job:
 
 def run(settings: Settings, experiment: str, protocol: str, method: str, block: str) -> Job:
     own = section(settings, experiment)
-    if protocol == "long":
-        own["ensemble"] = {**own["ensemble"], "outer_iterations": own["tall"]["outer_iterations"]}
     keys = {
         "oracle": [],
         "lasso": ["lasso"],
@@ -82,6 +89,20 @@ def run(settings: Settings, experiment: str, protocol: str, method: str, block: 
         {**coordinates, "settings": {key: own[key] for key in keys}},
         [data_path(experiment, block)],
         code,
+    )
+
+
+def sweep(settings: Settings, method: str, part: str) -> Job:
+    linear, seed = settings["linear"], settings["first_seed"]
+    ensemble = {**linear["ensemble"], "outer_iterations": linear["tall"]["outer_iterations"]}
+    arguments = {
+        "update": method,
+        "seed": seed,
+        "powers": sweep_parts(settings)[int(part)],
+        "settings": {"prior_variance": linear["prior_variance"], "ensemble": ensemble},
+    }
+    return Job(
+        "sweep.run", arguments, [data_path("linear_tall", seed)], [model_code("linear_tall"), solver_code(method)]
     )
 
 
@@ -106,7 +127,7 @@ def trajectories(settings: Settings) -> Job:
 def run_files(experiment: str, protocol: str, methods: list[str], block: int | str) -> list[str]:
     return [
         data_path(experiment, block),
-        *(run_path(experiment, protocol, method, block) for method in dict.fromkeys(methods)),
+        *(run_path(experiment, protocol, method, block) for method in methods),
     ]
 
 

@@ -1,15 +1,20 @@
 """The *stated* protocol follows the paper's text. The *published* one follows the scripts behind its tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sparsekalman import IEKF, IEKFSL
+from sparsekalman import IEKF, IEKFSL, TEKI
 from sparsekalman.arrays import Array
 from sparsekalman.covariance import Covariance
 from sparsekalman.methods.ensemble import EnsembleMethod
 from sparsekalman.methods.linalg import anomalies
 from sparsekalman.methods.step import Step
+
+UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": IEKF, "iekf_sl": IEKFSL, "teki": TEKI}
+# Gives so many rows of whitened draws from a covariance.
+Draws = Callable[[int, Covariance], Array]
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class AuthorsDraws:
         return self.generator.standard_normal((count, covariance.deviations.size)) @ self._orders[key]
 
 
-def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: AuthorsDraws | None) -> type[EnsembleMethod]:
+def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: Draws | None) -> type[EnsembleMethod]:
     """The library's own update, with its seams overridden as the protocol needs."""
 
     def own_position(self: IEKF, step: Step) -> Array:

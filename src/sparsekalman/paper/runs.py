@@ -12,12 +12,9 @@ from sparsekalman.baselines.ias import ias
 from sparsekalman.baselines.lasso import lasso
 from sparsekalman.baselines.oracle import oracle
 from sparsekalman.baselines.vias import vias
-from sparsekalman.methods.ensemble import EnsembleMethod
 from sparsekalman.paper import experiments, names, protocols
 from sparsekalman.paper.datasets import authors_generator, generator
 from sparsekalman.paper.store import Arrays, Settings, Store, data_path, seeds_in
-
-UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": sk.IEKF, "iekf_sl": sk.IEKFSL, "teki": sk.TEKI}
 
 
 def run(store: Store, experiment: str, protocol: str, method: str, block: str, settings: Settings) -> Arrays:
@@ -60,7 +57,7 @@ def run_on(
         # The noise came first in their stream.
         draws.generator.standard_normal(data.size)
     step_size = (update == "iekf" and quirks.iekf_step_size) or ensemble["step_size"]
-    kind = protocols.with_quirks(UPDATES[update], quirks, draws)
+    kind = protocols.with_quirks(protocols.UPDATES[update], quirks, draws)
     # The paper treats a parameter that the model ignores like any other.
     result = sk.solve(
         forward,

@@ -6,8 +6,8 @@ from sparsekalman.arrays import Array
 from sparsekalman.models.darcy import Darcy
 from sparsekalman.paper import experiments, protocols
 from sparsekalman.paper.datasets import AUTHORS_SEEDS
-from sparsekalman.paper.names import AUTHORS, TAILS
-from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path
+from sparsekalman.paper.names import AUTHORS, TAILS, VANILLA, parse, power
+from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path, sweep_path
 
 
 def score(store: Store, experiment: str, protocol: str, runs_protocol: str, method: str, blocks: list[str]) -> Rows:
@@ -40,6 +40,30 @@ def score_run(dataset: Settings, run: Settings, experiment: str, protocol: str) 
             row["width"] = np.mean(upper - lower)
         rows.append(row)
     return rows
+
+
+class Sweep:
+    """The scores of the long runs."""
+
+    def __init__(self, store: Store, seed: int, rs: list[float], parts: int) -> None:
+        self.dataset, self.rs = store.data("linear_tall", seed), rs
+        self._means = {
+            (float(p), update): means
+            for update in VANILLA
+            for part in range(parts)
+            for p, means in store.arrays(sweep_path(update, part)).items()
+        }
+
+    def errors(self, method: str) -> Array:
+        """The error after each round."""
+        p, update = parse(method)
+        assert p is not None
+        return np.linalg.norm(self._means[p, update] - self.dataset["truth"], axis=1)
+
+    def off_support(self, update: str) -> list[float]:
+        """For each r, the last estimate's norm off the true support."""
+        zeros = self.dataset["truth"] == 0
+        return [float(np.linalg.norm(self._means[power(r), update][-1, zeros])) for r in self.rs]
 
 
 def band(dataset: Settings, protocol: str, members: Array, x: Array) -> Array:

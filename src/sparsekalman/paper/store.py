@@ -76,6 +76,10 @@ def run_path(experiment: str, protocol: str, method: str, block: int | str) -> s
     return f"results/runs/{experiment}/{protocol}/{method}/{block}.npz"
 
 
+def sweep_path(update: str, part: int | str) -> str:
+    return f"results/runs/sweep/{update}/{part}.npz"
+
+
 def scores_path(experiment: str, protocol: str, method: str) -> str:
     return f"results/scores/{experiment}/{protocol}/{method}.csv"
 

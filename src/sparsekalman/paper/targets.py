@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sparsekalman.paper import jobs, names
 from sparsekalman.paper.jobs import Job
 from sparsekalman.paper.protocols import ABLATIONS
-from sparsekalman.paper.store import Settings, data_path, scores_path, table_path
+from sparsekalman.paper.store import Settings, data_path, scores_path, sweep_path, table_path
 
 TRAJECTORIES = "results/runs/trajectories.npz"
 HEADLINE = "figures/headline.md"
@@ -64,9 +64,8 @@ def _figures(settings: Settings) -> dict[str, Job]:
         ),
         "fig3_linear_convergence": _figure(
             "linear.convergence",
-            jobs.run_files("linear_tall", "long", [*names.SPARSE, *_swept(settings)], seed),
-            seed=seed,
-            sweep=jobs.sweep(settings),
+            _sweep_files(settings),
+            sweep=_sweep(settings),
         ),
         "fig8_error_against_runs": _figure(
             "adaptive.cost", _scores(names.EXPERIMENTS, names.COMPARED), sizes=_sizes(settings)
@@ -108,7 +107,7 @@ def _tables(settings: Settings) -> dict[str, Job]:
     evidence = [
         *_scores(["linear"], [*names.VANILLA, *names.HALF, *names.BASELINES]),
         *_scores(["linear_tall", "transport", "darcy"], names.SPARSE),
-        *jobs.run_files("linear_tall", "long", [*names.SPARSE, *_swept(settings)], seed),
+        *_sweep_files(settings),
         data_path("transport", seed),
     ]
     return {
@@ -118,7 +117,7 @@ def _tables(settings: Settings) -> dict[str, Job]:
             "printed.ablation", [*ablated, *_scores(["transport"], names.HALF, ["stated", "published"])]
         ),
         "table7_claims": _table(
-            "claims.judge", evidence, seed=seed, interval_round=interval_round, sweep=jobs.sweep(settings)
+            "claims.judge", evidence, seed=seed, interval_round=interval_round, sweep=_sweep(settings)
         ),
         "table8_error_and_runs": _table(
             "methods.cost",
@@ -144,8 +143,14 @@ def _scores(experiments: Iterable[str], methods: Iterable[str], protocols: Itera
     return [scores_path(name, protocol, method) for name in experiments for protocol in protocols for method in methods]
 
 
-def _swept(settings: Settings) -> list[str]:
-    return [names.swept(r, update) for update in names.VANILLA for r in jobs.sweep(settings)]
+def _sweep(settings: Settings) -> Settings:
+    """The arguments of `scores.Sweep`."""
+    return {"seed": settings["first_seed"], "rs": jobs.swept_r(settings), "parts": len(jobs.sweep_parts(settings))}
+
+
+def _sweep_files(settings: Settings) -> list[str]:
+    runs = [sweep_path(update, part) for update in names.VANILLA for part in range(len(jobs.sweep_parts(settings)))]
+    return [data_path("linear_tall", settings["first_seed"]), *runs]
 
 
 def _sizes(settings: Settings) -> dict[str, int]:

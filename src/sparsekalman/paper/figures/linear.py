@@ -6,8 +6,8 @@ from sparsekalman.paper import names
 from sparsekalman.paper.figures.rounds import draw_coefficients
 from sparsekalman.paper.figures.style import Drawing, canvas, line
 from sparsekalman.paper.labels import LABELS
-from sparsekalman.paper.scores import score_run
-from sparsekalman.paper.store import Store
+from sparsekalman.paper.scores import Sweep
+from sparsekalman.paper.store import Settings, Store
 
 
 def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
@@ -31,27 +31,19 @@ def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
     return Drawing(figure)
 
 
-def convergence(store: Store, seed: int, sweep: list[float]) -> Drawing:
-    dataset = store.data("linear_tall", seed)
-
-    def scored(method: str, score: str) -> list[float]:
-        return [
-            row[score]
-            for row in score_run(dataset, store.run("linear_tall", "long", method, seed), "linear_tall", "long")
-        ]
-
+def convergence(store: Store, sweep: Settings) -> Drawing:
+    scores = Sweep(store, **sweep)
     figure = canvas(3.0)
     left, right = figure.subplots(1, 2)
     for method in names.SPARSE:
-        left.semilogy(scored(method, "error"), **line(method))
+        left.semilogy(scores.errors(method), **line(method))
     left.set(
-        title=f"Convergence at k = {dataset['observations']}",
+        title=f"Convergence at k = {scores.dataset['observations']}",
         xlabel="outer iteration",
         ylabel=r"$\|u - u^*\|$",
     )
     for update in names.VANILLA:
-        norms = [scored(names.swept(r, update), "off_support")[-1] for r in sweep]
-        right.plot(sweep, norms, **{**line(update), "label": f"ℓp-{LABELS[update]}"})
+        right.plot(scores.rs, scores.off_support(update), **{**line(update), "label": f"ℓp-{LABELS[update]}"})
     right.set(
         title="After the last outer iteration",
         xlabel="$r$, with $p = 2r/(r + 1)$",

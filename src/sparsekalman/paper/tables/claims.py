@@ -8,11 +8,10 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from sparsekalman.models.transport import Transport
-from sparsekalman.paper import names
 from sparsekalman.paper.labels import LABELS, shown_rounds
 from sparsekalman.paper.names import HALF, SPARSE, VANILLA
-from sparsekalman.paper.scores import score_run
-from sparsekalman.paper.store import Row, Settings, Store
+from sparsekalman.paper.scores import Sweep
+from sparsekalman.paper.store import Settings, Store
 from sparsekalman.paper.tables.layout import Table, show
 
 # What was measured, and whether it passed.
@@ -34,9 +33,9 @@ class Claim:
         return VERDICTS[0 if all(passed) else 1 if any(passed) else 2]
 
 
-def judge(store: Store, seed: int, interval_round: int, sweep: list[float]) -> Table:
+def judge(store: Store, seed: int, interval_round: int, sweep: Settings) -> Table:
     sections = {
-        "4.1": [*_linear(store, interval_round), *_long_runs(store, seed, sweep)],
+        "4.1": [*_linear(store, interval_round), *_long_runs(store, Sweep(store, **sweep))],
         "4.2": [*_rounds(store, "transport"), *_transport(store, seed)],
         "4.3": [*_rounds(store, "darcy"), *_darcy(store)],
     }
@@ -101,13 +100,8 @@ def _linear(store: Store, interval_round: int) -> Iterator[Claim]:
     )
 
 
-def _long_runs(store: Store, seed: int, sweep: list[float]) -> Iterator[Claim]:
-    dataset = store.data("linear_tall", seed)
-
-    def last(method: str) -> Row:
-        return score_run(dataset, store.run("linear_tall", "long", method, seed), "linear_tall", "long")[-1]
-
-    long = last("l1_iekf_sl")["error"] / last("l1_iekf")["error"]
+def _long_runs(store: Store, sweep: Sweep) -> Iterator[Claim]:
+    long = sweep.errors("l1_iekf_sl")[-1] / sweep.errors("l1_iekf")[-1]
     yield Claim(
         "With more data, ℓ1-IEKF-SL is more accurate than ℓ1-IEKF",
         "ratio of errors < 1, over seeds and in the long run of Figure 3",
@@ -116,7 +110,7 @@ def _long_runs(store: Store, seed: int, sweep: list[float]) -> Iterator[Claim]:
             (f"long run {show(long)}", long < 1),
         ],
     )
-    ranks = {u: spearmanr(sweep, [last(names.swept(r, u))["off_support"] for r in sweep]).statistic for u in VANILLA}
+    ranks = {update: spearmanr(sweep.rs, sweep.off_support(update)).statistic for update in VANILLA}
     yield Claim(
         "Small r regularises more",
         "rank correlation of r with the off-support norm > 0.8, on the first seed",
