@@ -1,13 +1,16 @@
 """The reproduction, without Snakemake."""
 
 import codecs
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import sparsekalman as sk
+from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
-from sparsekalman.paper import config, datasets, names, runs, scores, sweep
+from sparsekalman.paper import config, datasets, names, protocols, runs, scores, sweep
 from sparsekalman.paper.notebooks import Build
 from sparsekalman.paper.tables.claims import Claim, least_curvature
 from sparsekalman.paper.tables.printed import printed_values
@@ -30,6 +33,27 @@ def test_the_printed_transport_numbers_replay_to_the_last_digit(method, monkeypa
     for score in ("error", "width"):
         printed = printed_values("transport", score)
         assert [round(rows[index][score], 3) for index in (0, 1, 3)] == [printed[method, index] for index in (0, 1, 3)]
+
+
+def test_the_darcy_replay_survives_an_exactly_singular_covariance():
+    kind = protocols.with_quirks(sk.IEKFSL, protocols.protocol("replay", "darcy"), None)
+    members = np.array([[1.0, 1.0], [-1.0, -1.0]])
+    slopes, _ = kind()._regress(members, members @ [[2.0], [2.0]], 0.0)
+    assert slopes.ravel() == pytest.approx([2, 2])
+
+
+def test_a_replay_that_blows_up_runs_again_with_guards(capsys, monkeypatch):
+    own = config.load(PROJECT / "config", config.read_yaml(PROJECT / "config/quick.yaml"))["darcy"]
+    dataset = datasets.dataset("darcy", names.AUTHORS, own["data"])
+    model, batches = FiniteDifferenceDarcy(dataset["modes"], dataset["nodes"]), itertools.count()
+    monkeypatch.setattr(
+        runs.experiments, "model", lambda *_: lambda u: model(u) * (np.nan if next(batches) == 3 else 1)
+    )
+    run = runs.run_on(dataset, "darcy", "replay", "iekf_sl", names.AUTHORS, own)
+    log = capsys.readouterr().out
+    assert "runs again with them" in log
+    assert "guard 'ridge' acted in 10 steps" in log
+    assert np.isfinite(run["means"]).all()
 
 
 @pytest.mark.parametrize(("experiment", "most_runs"), [("linear", 1000), ("darcy", 2500), ("lorenz", 400)])

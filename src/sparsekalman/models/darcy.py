@@ -49,7 +49,10 @@ class Darcy:
     def _solve_or_isolate(self, members: Array) -> Array:
         """A member whose system breaks down gets NaN, and does not spoil the others."""
         with np.errstate(over="ignore", invalid="ignore"):
-            outputs = self._solve(np.exp(self.log_conductivity(members))).reshape(len(members), -1)
+            conductivity = np.exp(self.log_conductivity(members))
+            outputs = self._solve(conductivity).reshape(len(members), -1)
+        # Some builds of LAPACK make finite numbers out of an infinite matrix.
+        outputs[~np.isfinite(conductivity).all(axis=(1, 2))] = np.nan
         if len(members) == 1 or np.isfinite(outputs).all():
             return outputs
         return np.vstack([self._solve_or_isolate(half) for half in np.array_split(members, 2)])

@@ -1,6 +1,7 @@
 """The *stated* protocol follows the paper's text. The *published* one follows the scripts behind its tables."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from sparsekalman import IEKF, IEKFSL, TEKI
 from sparsekalman.arrays import Array
 from sparsekalman.covariance import Covariance
 from sparsekalman.methods.ensemble import EnsembleMethod
-from sparsekalman.methods.linalg import anomalies
+from sparsekalman.methods.linalg import anomalies, regress
 from sparsekalman.methods.step import Step
 
 UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": IEKF, "iekf_sl": IEKFSL, "teki": TEKI}
@@ -78,10 +79,13 @@ def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: Draws | Non
         assert draws is not None
         return draws(count, covariance)
 
-    def inverted(self: IEKF | IEKFSL, members: Array, outputs: Array, ridge: float) -> tuple[Array, None]:
-        # With N = d this matrix is singular, and only rounding lets it be inverted.
-        spread = anomalies(members)
-        return np.linalg.inv(spread.T @ spread) @ (spread.T @ anomalies(outputs)), None
+    def inverted(self: IEKF | IEKFSL, members: Array, outputs: Array, ridge: float) -> tuple[Array, Array | None]:
+        # With N = d this matrix is singular. Only rounding lets it be inverted, and now and then it does not.
+        if ridge == 0:
+            spread = anomalies(members)
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.inv(spread.T @ spread) @ (spread.T @ anomalies(outputs)), None
+        return regress(members, outputs, ridge)
 
     seams: dict[str, object] = {} if draws is None else {"_draw": injected}
     if kind is IEKF and not quirks.iekf_prior_term:

@@ -4,6 +4,8 @@ A run holds `means` (rounds, d) and the final mask `active`. Where the method ha
 `evaluations` (rounds,), `intervals` (rounds, 2, d), and on transport `ensembles` (rounds, N, d).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 import sparsekalman as sk
@@ -51,33 +53,40 @@ def run_on(
         return {**_summary(result), "intervals": intervals, "groups": result.groups}
 
     ensemble, (p, update) = settings["ensemble"], names.parse(method)
-    draws = None
-    if seed == names.AUTHORS:
-        draws = protocols.AuthorsDraws(authors_generator(experiment))
-        # The noise came first in their stream.
-        draws.generator.standard_normal(data.size)
     step_size = (update == "iekf" and quirks.iekf_step_size) or ensemble["step_size"]
-    kind = protocols.with_quirks(protocols.UPDATES[update], quirks, draws)
-    # The paper treats a parameter that the model ignores like any other.
-    result = sk.solve(
-        forward,
-        problem,
-        method=kind(
-            ensemble["size"],
-            ensemble["steps"],
-            step_size,
-            guards=draws is None,
-            find_ignored=False,
-            keep_ensembles=True,
-        ),
-        hyperprior=None if p is None else sk.Lp(p, ensemble["scale"]),
-        outer_iterations=ensemble["outer_iterations"],
-        vectorized=True,
-        seed=rng,
-    )
+
+    def solve(guards: bool) -> sk.Result:
+        draws = None
+        if seed == names.AUTHORS:
+            draws = protocols.AuthorsDraws(authors_generator(experiment))
+            # The noise came first in their stream.
+            draws.generator.standard_normal(data.size)
+        kind = protocols.with_quirks(protocols.UPDATES[update], quirks, draws)
+        # The paper treats a parameter that the model ignores like any other.
+        options = {"guards": guards, "find_ignored": False, "keep_ensembles": True}
+        return sk.solve(
+            forward,
+            problem,
+            method=kind(ensemble["size"], ensemble["steps"], step_size, **options),
+            hyperprior=None if p is None else sk.Lp(p, ensemble["scale"]),
+            outer_iterations=ensemble["outer_iterations"],
+            vectorized=True,
+            seed=rng,
+        )
+
+    result = _unguarded_if_possible(solve) if seed == names.AUTHORS else solve(True)
     ensembles = np.array([entry.ensemble for entry in result.history])
     content = {**_summary(result), "intervals": np.quantile(ensembles, names.TAILS, axis=1).swapaxes(0, 1)}
     return {**content, "ensembles": ensembles} if experiment == "transport" else content
+
+
+def _unguarded_if_possible(solve: Callable[[bool], sk.Result]) -> sk.Result:
+    """The scripts have no guards, and on Darcy it is up to rounding whether they get through."""
+    try:
+        return solve(False)
+    except (sk.ForwardModelError, FloatingPointError) as error:
+        print(f"The replay failed without guards, so it runs again with them. {error}")
+        return solve(True)
 
 
 def _summary(result: sk.Result) -> Settings:
