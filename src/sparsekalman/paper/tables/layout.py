@@ -47,18 +47,20 @@ class Table:
     def _latex(self) -> str:
         headings = list(self.shown[0])
         wraps = [max(len(row[heading]) for row in self.shown) > LONGEST_CELL for heading in headings]
-        columns = "".join(r"p{0.25\linewidth}" if wrap else "l" for wrap in wraps)
+        columns = "".join(r"p{0.4\linewidth}" if wrap else "l" for wrap in wraps)
         header, *body = (
             " & ".join(map(_escape, row)) + r" \\" for row in [headings, *(row.values() for row in self.shown)]
         )
         lines = [
-            r"% Needs \usepackage{booktabs}.",
+            r"% Needs \usepackage{booktabs,graphicx}.",
             r"\begin{table}",
-            r"\centering\scriptsize",
+            r"\centering\footnotesize",
             rf"\caption{{{_escape(self.caption)}}}",
+            r"\smallskip",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         ]
         lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])
+        return "\n".join([*lines, r"\end{tabular}}", r"\end{table}", ""])
 
 
 def markdown(rows: list[dict[str, str]]) -> str:
