@@ -19,7 +19,7 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable ".[bench]"
-	set -e; for name in steps darcy scaling workers esmda; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in steps blas_threads darcy scaling workers esmda; do $(BIN)/python benchmarks/$$name.py; done
 
 # Needs uv.
 lock:

@@ -32,7 +32,7 @@ def test_methods_know_no_model_no_file_and_no_plot(reach):
     assert not {file for file in used if file.startswith(("models/", "baselines/", "storage.py", "plots.py"))}
 
 
-def test_figures_and_tables_start_no_run(reach):
+def test_figures_and_tables_know_no_solver(reach):
     drawn = [used for file, used in reach.items() if file.startswith(("paper/figures/", "paper/tables/"))]
     assert "paper/store.py" in set().union(*drawn)
-    assert not {"paper/runs.py", "paper/trajectories.py"} & set().union(*drawn)
+    assert not {file for file in set().union(*drawn) if file.startswith(("methods/", "baselines/"))}

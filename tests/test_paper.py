@@ -10,7 +10,7 @@ import pytest
 import sparsekalman as sk
 from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
-from sparsekalman.paper import config, datasets, names, protocols, runs, scores, sweep
+from sparsekalman.paper import config, datasets, names, protocols, runs, scores, seams, sweep
 from sparsekalman.paper.notebooks import Build
 from sparsekalman.paper.tables.claims import Claim, least_curvature
 from sparsekalman.paper.tables.printed import printed_values
@@ -36,7 +36,7 @@ def test_the_printed_transport_numbers_replay_to_the_last_digit(method, monkeypa
 
 
 def test_the_darcy_replay_survives_an_exactly_singular_covariance():
-    kind = protocols.with_quirks(sk.IEKFSL, protocols.protocol("replay", "darcy"), None)
+    kind = seams.with_quirks(sk.IEKFSL, protocols.protocol("replay", "darcy"), None)
     members = np.array([[1.0, 1.0], [-1.0, -1.0]])
     slopes, _ = kind()._regress(members, members @ [[2.0], [2.0]], 0.0)
     assert slopes.ravel() == pytest.approx([2, 2])

@@ -14,7 +14,7 @@ from sparsekalman.baselines.ias import ias
 from sparsekalman.baselines.lasso import lasso
 from sparsekalman.baselines.oracle import oracle
 from sparsekalman.baselines.vias import vias
-from sparsekalman.paper import experiments, names, protocols
+from sparsekalman.paper import experiments, names, protocols, seams
 from sparsekalman.paper.datasets import authors_generator, generator
 from sparsekalman.paper.store import Arrays, Settings, Store, data_path, seeds_in
 
@@ -58,10 +58,10 @@ def run_on(
     def solve(guards: bool) -> sk.Result:
         draws = None
         if seed == names.AUTHORS:
-            draws = protocols.AuthorsDraws(authors_generator(experiment))
+            draws = seams.AuthorsDraws(authors_generator(experiment))
             # The noise came first in their stream.
             draws.generator.standard_normal(data.size)
-        kind = protocols.with_quirks(protocols.UPDATES[update], quirks, draws)
+        kind = seams.with_quirks(seams.UPDATES[update], quirks, draws)
         # The paper treats a parameter that the model ignores like any other.
         options = {"guards": guards, "find_ignored": False, "keep_ensembles": True}
         return sk.solve(

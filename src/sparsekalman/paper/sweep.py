@@ -7,9 +7,11 @@ from itertools import count
 import numpy as np
 
 import sparsekalman as sk
+from sparsekalman.arrays import Array
 from sparsekalman.models.compressed_sensing import CompressedSensing
 from sparsekalman.paper.datasets import generator
-from sparsekalman.paper.protocols import UPDATES, Draws, Protocol, with_quirks
+from sparsekalman.paper.protocols import Protocol
+from sparsekalman.paper.seams import UPDATES, Draws, with_quirks
 from sparsekalman.paper.store import Arrays, Settings, Store
 
 
@@ -44,7 +46,7 @@ def _shared_draws(rng: np.random.Generator) -> Callable[[], Draws]:
     """Makes readers of one stream of draws. They must stay within a step of each other, which is two draws."""
 
     @lru_cache(maxsize=2)
-    def draw(position: int, members: int, size: int) -> np.ndarray:
+    def draw(position: int, members: int, size: int) -> Array:
         return rng.standard_normal((members, size))
 
     def new_reader() -> Draws:

@@ -22,23 +22,9 @@ def cost(store: Store, sizes: dict[str, int]) -> Drawing:
                 **line(method),
             )
         adaptive = store.scores(experiment, "adaptive")
-        colour = COLOURS["adaptive"]
-        ax.plot(
-            adaptive.at("runs"),
-            adaptive.at("identifiable_error"),
-            ".",
-            color=colour,
-            alpha=0.5,
-            label="Adaptive, each seed",
-        )
-        ax.plot(
-            adaptive.median("runs"),
-            adaptive.median("identifiable_error"),
-            "*",
-            color=colour,
-            markersize=11,
-            label="Adaptive, median",
-        )
+        points, colour = [adaptive.at("runs"), adaptive.at("identifiable_error")], COLOURS["adaptive"]
+        ax.plot(*points, ".", color=colour, alpha=0.5, label="Adaptive, each seed")
+        ax.plot(*np.median(points, axis=1), "*", color=colour, markersize=11, label="Adaptive, median")
         ax.axhline(
             store.scores(experiment, "oracle").median("identifiable_error"),
             linestyle="--",

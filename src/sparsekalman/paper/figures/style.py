@@ -48,6 +48,7 @@ mpl.rcParams.update(
         "axes.titlesize": 8.5,
         "axes.spines.top": False,
         "axes.spines.right": False,
+        "figure.constrained_layout.w_pad": 0.08,
         "legend.frameon": False,
         "lines.linewidth": 1.2,
         "lines.markersize": 3,
@@ -81,3 +82,5 @@ class Drawing:
     def save(self, path: str) -> None:
         # With no date in it, a file is the same on every build.
         self.figure.savefig(path, dpi=170, metadata={"CreationDate" if path.endswith("pdf") else "Software": None})
+        # The next format reuses this layout, which is slow to find.
+        self.figure.set_layout_engine("none")
