@@ -33,6 +33,11 @@ def of(make):
     )
 
 
+def longest_first(wildcards):
+    """So that no core idles at the end."""
+    return int(wildcards.get("experiment") == "darcy" or wildcards.get("part") is not None)
+
+
 # For each rule: its job, its outputs, the stem of its log, and its memory in MB.
 RULES = {
     "data": (
@@ -103,12 +108,11 @@ for name, (make, outputs, stem, memory) in RULES.items():
             out(f"results/logs/{name}/{stem}.log"),
         benchmark:
             out(f"results/times/{name}/{stem}.tsv")
-        # The longest jobs go first, so that no core idles at the end.
-        priority: int(name == "sweep")
+        priority: longest_first
         threads: 1
         resources:
             mem_mb=memory,
-            runtime=5,
+            runtime=10,
         params:
             job=description,
         shell:

@@ -5,7 +5,7 @@ output: .
 # Each experiment runs `seeds` seeds, counting from this one. Figures 1-7 show this one.
 first_seed: 0
 # The first seed is a job of its own. The others share jobs, since a short run costs less than starting Python.
-seeds_per_job: 5
+seeds_per_job: 10
 
 linear:
   seeds: 20

@@ -1,9 +1,13 @@
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from sparsekalman.paper.store import Store
+from sparsekalman.paper.tables import headline
 
 PROJECT = Path(__file__).parents[1]
 
@@ -19,8 +23,20 @@ def test_the_examples_run_and_find_the_truth(page, solved, tmp_path):
 
 
 def test_the_readme_quotes_the_generated_headline():
-    readme, headline = ((PROJECT / name).read_text(encoding="utf-8") for name in ("README.md", "figures/headline.md"))
-    assert headline in readme, "paste figures/headline.md into the README"
+    readme, passage = ((PROJECT / name).read_text(encoding="utf-8") for name in ("README.md", "figures/headline.md"))
+    assert passage in readme, "run `snakemake --cores all --force headline`"
+
+
+def test_a_build_into_the_project_rewrites_the_readme_s_passage_alone(tmp_path, monkeypatch):
+    readme = (PROJECT / "README.md").read_text(encoding="utf-8")
+    stale = readme.replace("replay to the last digit", "are out of date")
+    (tmp_path / "README.md").write_text(stale, encoding="utf-8")
+    shutil.copytree(PROJECT / "figures", tmp_path / "figures")
+    monkeypatch.chdir(tmp_path)
+    headline.write(Store(PROJECT))
+    assert (tmp_path / "README.md").read_text(encoding="utf-8") == stale != readme
+    headline.write(Store("."))
+    assert (tmp_path / "README.md").read_text(encoding="utf-8") == readme
 
 
 def test_links_lead_to_files():

@@ -37,7 +37,8 @@ def built(tmp_path_factory):
     folder = tmp_path_factory.mktemp("project")
     for name in ("src", "config", "notebooks", "profiles", "data"):
         shutil.copytree(PROJECT / name, folder / name, ignore=shutil.ignore_patterns("generated", "__pycache__"))
-    shutil.copy(PROJECT / "Snakefile", folder)
+    for name in ("Snakefile", "README.md"):
+        shutil.copy(PROJECT / name, folder)
     snakemake(folder)
     return folder
 

@@ -48,7 +48,6 @@ def record_settings(store: Store, settings: Settings) -> Text:
 
 
 def execute(store: Store, path: str, fingerprint: str) -> Text:
-    """A build into the project's own folder also refreshes the outputs in the committed notebook."""
     import nbformat
     from nbclient import NotebookClient
 
@@ -59,8 +58,5 @@ def execute(store: Store, path: str, fingerprint: str) -> Text:
     client.execute(cwd=Path(path).parent)
     notebook.metadata["language_info"] = {"name": "python"}
     executed = Text(nbformat.writes(notebook) + "\n")
-    if store.root.resolve() == Path.cwd().resolve():
-        partial = Path(path).with_suffix(".partial")
-        executed.save(str(partial))
-        partial.replace(path)
+    store.refresh(path, executed)
     return executed

@@ -105,6 +105,13 @@ class Store:
             raise LookupError(f"{path} is not among this job's inputs; add it in paper/targets.py")
         return self.root / path
 
+    def refresh(self, path: str, text: Text) -> None:
+        """Rewrite a committed file that quotes results, if this is a build into the project's own folder."""
+        if self.root.resolve() == Path.cwd().resolve():
+            partial = Path(path).with_suffix(".partial")
+            text.save(str(partial))
+            partial.replace(path)
+
     def arrays(self, path: str) -> dict[str, Any]:
         content: dict[str, Any] = storage.read(self.locate(path), "arrays", ())
         return content

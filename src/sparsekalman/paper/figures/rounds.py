@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 
 from sparsekalman.arrays import Array
 from sparsekalman.paper import experiments, protocols
@@ -34,7 +35,9 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
 def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval: Array | None) -> None:
     index, colour = np.arange(truth.size), COLOURS[method]
     if interval is not None:
-        ax.vlines(index, *interval, color=colour, alpha=0.45, linewidth=0.6, label="95% interval")
+        # An opaque tint stays paler than the dots however densely the lines lie.
+        tint = tuple(1 - 0.4 * (1 - channel) for channel in to_rgb(colour))
+        ax.vlines(index, *interval, color=tint, linewidth=0.8, label="95% interval")
     ax.plot(index, mean, ".", color=colour, markersize=3, label="estimate")
     ax.plot(index[truth != 0], truth[truth != 0], **{**TRUTH, "label": "true non-zero entry"})
 

@@ -132,7 +132,16 @@ def _rounds(store: Store, experiment: str) -> Iterator[Claim]:
             f"the {score} falls from each printed round to the next",
             checks,
         )
-    yield Claim("ℓ0.5 is more accurate than ℓ1", "ratio of errors < 1", _half_over_one(store, experiment, "error", 1))
+    yield _more_accurate(store, experiment, "ℓ0.5 is more accurate than ℓ1", 1)
+
+
+def _more_accurate(store: Store, experiment: str, statement: str, below: float) -> Claim:
+    test, checks = f"ratio of errors < {below}", _half_over_one(store, experiment, "error", below)
+    if experiment == "darcy":
+        # The raw error is mostly a matter of which twin a run took, which even rounding can change.
+        test += ", raw and with twins summed"
+        checks += _half_over_one(store, experiment, "identifiable_error", below, ", twins summed")
+    return Claim(statement, test, checks)
 
 
 def _transport(store: Store, seed: int) -> Iterator[Claim]:
@@ -164,12 +173,7 @@ def least_curvature(dataset: Settings) -> float:
 
 
 def _darcy(store: Store) -> Iterator[Claim]:
-    yield Claim(
-        "ℓ0.5 is ten times more accurate than ℓ1",
-        "ratio of errors < 0.1, raw or with twins summed",
-        _half_over_one(store, "darcy", "error", 0.1)
-        + _half_over_one(store, "darcy", "identifiable_error", 0.1, ", twins summed"),
-    )
+    yield _more_accurate(store, "darcy", "ℓ0.5 is ten times more accurate than ℓ1", 0.1)
     yield Claim(
         "ℓ0.5's intervals are ten times narrower than ℓ1's",
         "ratio of widths < 0.1",

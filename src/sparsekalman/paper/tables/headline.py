@@ -1,12 +1,26 @@
-"""The passage of the README that quotes results. A test holds the README to it."""
+"""The passage of the README that quotes results."""
 
 from collections import Counter
+from pathlib import Path
 
 from sparsekalman.paper.store import Store, Text
 from sparsekalman.paper.tables.layout import markdown, show
 
+README = "README.md"
+START, END = "<!-- The workflow writes this passage. -->\n", "\n<!-- End of the passage. -->"
+
 
 def write(store: Store) -> Text:
+    passage = _passage(store)
+    before, start, rest = Path(README).read_text(encoding="utf-8").partition(START)
+    _, end, after = rest.partition(END)
+    if not end:
+        raise ValueError(f"{README} must keep the lines {START.strip()} and {END.strip()}, in that order")
+    store.refresh(README, Text(before + start + passage + end + after))
+    return Text(passage)
+
+
+def _passage(store: Store) -> str:
     printed = store.table("table1_transport_error") + store.table("table2_transport_width")
     replayed = sum(row["printed"] != "" and round(float(row["replay"]), 3) == float(row["printed"]) for row in printed)
     best = store.table("table1_transport_error")[-1]
@@ -27,7 +41,7 @@ def write(store: Store) -> Text:
                 "Adaptive's 95% intervals cover": f"{float(cost[experiment, 'Adaptive']['coverage']):.0%}",
             }
         )
-    return Text(
+    return (
         f"- {replayed} of the {len(printed)} printed transport numbers replay to the last digit, "
         "with the settings of the authors' scripts.\n"
         f"- With the settings of their text, {best['method']}'s last transport error is {float(best['median']):.3f} "
