@@ -53,7 +53,7 @@ def main():
     warnings.simplefilter("ignore", sk.InversionWarning)
     rng = np.random.default_rng(1)
     square = rng.standard_normal((1000, 1000))
-    rows = []
+    rows, rates = [], []
     for d, k, n in ((300, 100, 300), (400, 210, 400), (300, 100, 400)):
         matrix, y = rng.standard_normal((k, d)), rng.standard_normal(k)
         for kind in (sk.IEKF, sk.IEKFSL):
@@ -61,7 +61,8 @@ def main():
             slow, quick, dgemm, drawing = side_by_side(
                 plain, fast, lambda: square @ square, partial(draws, kind, d, k, n)
             )
-            floor = operations(kind, d, k, n) / 2e9 * dgemm + drawing
+            rates.append(2 * len(square) ** 3 / dgemm)
+            floor = operations(kind, d, k, n) / rates[-1] + drawing
             difference = f"{np.abs(plain() - fast()).max():.0e}" if n > d + 1 else "guards on"
             rows.append(
                 [
@@ -73,6 +74,7 @@ def main():
                     difference,
                 ]
             )
+    print(f"dgemm runs at {np.median(rates) / 1e9:.0f} GFLOP/s.\n")
     print_table(["method", "(d, k, N)", "seconds", "times as fast", "over the floor", "largest difference"], rows)
 
 
