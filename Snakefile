@@ -7,8 +7,10 @@ from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
 
-from sparsekalman.paper import config as configuration
-from sparsekalman.paper import jobs, notebooks, store, targets
+from sparsekalman.paper.dag import config as configuration
+from sparsekalman.paper.dag import jobs
+from sparsekalman.paper.dag import targets
+from sparsekalman.paper import notebooks, store
 
 try:
     SETTINGS = configuration.load("config", config)

@@ -13,8 +13,11 @@ from contextlib import redirect_stdout
 import numpy as np
 from iterative_ensemble_smoother import ESMDA
 
-from sparsekalman.paper import config, datasets, experiments, jobs, names, runs, scores
-from sparsekalman.paper.protocols import Protocol
+from sparsekalman.paper import names
+from sparsekalman.paper.dag import config, jobs
+from sparsekalman.paper.experiments import datasets, runs, scores
+from sparsekalman.paper.experiments import forward as experiments
+from sparsekalman.paper.experiments.protocols import Protocol
 
 SEEDS = range(3)
 # Members for each parameter, and assimilations.

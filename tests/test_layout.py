@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sparsekalman.paper import sources
+from sparsekalman.paper.dag import sources
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def reach(monkeypatch):
 
 
 def test_nothing_uses_the_paper(reach):
-    assert "paper/store.py" in reach["paper/runs.py"]
+    assert "paper/store.py" in reach["paper/experiments/runs.py"]
     users = {file for file, used in reach.items() if any(other.startswith("paper/") for other in used)}
     assert all(file.startswith("paper/") for file in users)
 

@@ -10,7 +10,9 @@ import pytest
 import sparsekalman as sk
 from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
-from sparsekalman.paper import config, datasets, names, protocols, runs, scores, seams, sweep
+from sparsekalman.paper import names
+from sparsekalman.paper.dag import config
+from sparsekalman.paper.experiments import datasets, protocols, runs, scores, seams, sweep
 from sparsekalman.paper.notebooks import Build
 from sparsekalman.paper.tables.claims import Claim, least_curvature
 from sparsekalman.paper.tables.printed import printed_values

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from sparsekalman.paper.dag.targets import SETTINGS
 from sparsekalman.paper.store import Settings, Store, Text
-from sparsekalman.paper.targets import SETTINGS
 
 OUTPUT_VARIABLE = "SPARSEKALMAN_OUTPUT"
 

@@ -102,7 +102,7 @@ class Store:
 
     def locate(self, path: str) -> Path:
         if self.declared is not None and path not in self.declared:
-            raise LookupError(f"{path} is not among this job's inputs; add it in paper/targets.py")
+            raise LookupError(f"{path} is not among this job's inputs; add it in paper/dag/targets.py")
         return self.root / path
 
     def refresh(self, path: str, text: Text) -> None:

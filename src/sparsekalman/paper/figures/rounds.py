@@ -5,10 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from sparsekalman.arrays import Array
-from sparsekalman.paper import experiments, protocols
+from sparsekalman.paper.experiments import forward as experiments
+from sparsekalman.paper.experiments import protocols
+from sparsekalman.paper.experiments.scores import band
 from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
 from sparsekalman.paper.labels import LABELS, shown_rounds
-from sparsekalman.paper.scores import band
 from sparsekalman.paper.store import Settings, Store
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from sparsekalman.models.transport import Transport
+from sparsekalman.paper.experiments.scores import Sweep
 from sparsekalman.paper.labels import LABELS, shown_rounds
 from sparsekalman.paper.names import HALF, SPARSE, VANILLA
-from sparsekalman.paper.scores import Sweep
 from sparsekalman.paper.store import Settings, Store
 from sparsekalman.paper.tables.layout import Table, show
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 
-from sparsekalman.paper import jobs, names
-from sparsekalman.paper.jobs import Job
-from sparsekalman.paper.protocols import ABLATIONS
+from sparsekalman.paper import names
+from sparsekalman.paper.dag import jobs
+from sparsekalman.paper.dag.jobs import Job
+from sparsekalman.paper.experiments.protocols import ABLATIONS
 from sparsekalman.paper.store import Settings, data_path, scores_path, sweep_path, table_path
 
 TRAJECTORIES = "results/runs/trajectories.npz"

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsekalman.paper import names, protocols
-from sparsekalman.paper.sources import reached_from
+from sparsekalman.paper import names
+from sparsekalman.paper.dag.sources import reached_from
+from sparsekalman.paper.experiments import protocols
 from sparsekalman.paper.store import Settings, data_path, run_path
 
 # Long runs in one job share their random draws, which are a fifth of IEKF-SL's time.
@@ -70,7 +71,7 @@ def data(settings: Settings, experiment: str, block: str) -> Job:
         "block": block,
         "settings": section(settings, experiment)["data"],
     }
-    return Job("datasets.generate", arguments, [], [model_code(experiment)])
+    return Job("experiments.datasets.generate", arguments, [], [model_code(experiment)])
 
 
 def run(settings: Settings, experiment: str, protocol: str, method: str, block: str) -> Job:
@@ -85,7 +86,7 @@ def run(settings: Settings, experiment: str, protocol: str, method: str, block: 
     coordinates = {"experiment": experiment, "protocol": protocol, "method": method, "block": block}
     code = [model_code(experiment, protocol), solver_code(method)]
     return Job(
-        "runs.run",
+        "experiments.runs.run",
         {**coordinates, "settings": {key: own[key] for key in keys}},
         [data_path(experiment, block)],
         code,
@@ -102,7 +103,10 @@ def sweep(settings: Settings, method: str, part: str) -> Job:
         "settings": {"prior_variance": linear["prior_variance"], "ensemble": ensemble},
     }
     return Job(
-        "sweep.run", arguments, [data_path("linear_tall", seed)], [model_code("linear_tall"), solver_code(method)]
+        "experiments.sweep.run",
+        arguments,
+        [data_path("linear_tall", seed)],
+        [model_code("linear_tall"), solver_code(method)],
     )
 
 
@@ -117,11 +121,11 @@ def scores(settings: Settings, experiment: str, protocol: str, method: str) -> J
         "runs_protocol": runs_protocol,
         "method": method,
     }
-    return Job("scores.score", {**arguments, "blocks": chosen}, reads, [model_code(experiment, protocol)])
+    return Job("experiments.scores.score", {**arguments, "blocks": chosen}, reads, [model_code(experiment, protocol)])
 
 
 def trajectories(settings: Settings) -> Job:
-    return Job("trajectories.compute", {"seed": settings["first_seed"]}, [], [solver_code("iekf_sl")])
+    return Job("experiments.trajectories.compute", {"seed": settings["first_seed"]}, [], [solver_code("iekf_sl")])
 
 
 def run_files(experiment: str, protocol: str, methods: list[str], block: int | str) -> list[str]:

@@ -12,7 +12,7 @@ from sparsekalman.covariance import Covariance
 from sparsekalman.methods.ensemble import EnsembleMethod
 from sparsekalman.methods.linalg import anomalies, regress
 from sparsekalman.methods.step import Step
-from sparsekalman.paper.protocols import Protocol
+from sparsekalman.paper.experiments.protocols import Protocol
 
 UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": IEKF, "iekf_sl": IEKFSL, "teki": TEKI}
 # Gives so many rows of whitened draws from a covariance.

@@ -14,8 +14,10 @@ from sparsekalman.baselines.ias import ias
 from sparsekalman.baselines.lasso import lasso
 from sparsekalman.baselines.oracle import oracle
 from sparsekalman.baselines.vias import vias
-from sparsekalman.paper import experiments, names, protocols, seams
-from sparsekalman.paper.datasets import authors_generator, generator
+from sparsekalman.paper import names
+from sparsekalman.paper.experiments import forward as experiments
+from sparsekalman.paper.experiments import protocols, seams
+from sparsekalman.paper.experiments.datasets import authors_generator, generator
 from sparsekalman.paper.store import Arrays, Settings, Store, data_path, seeds_in
 
 

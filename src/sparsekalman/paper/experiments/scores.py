@@ -4,8 +4,9 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.models.darcy import Darcy
-from sparsekalman.paper import experiments, protocols
-from sparsekalman.paper.datasets import AUTHORS_SEEDS
+from sparsekalman.paper.experiments import forward as experiments
+from sparsekalman.paper.experiments import protocols
+from sparsekalman.paper.experiments.datasets import AUTHORS_SEEDS
 from sparsekalman.paper.names import AUTHORS, TAILS, VANILLA, parse, power
 from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path, sweep_path
 

@@ -1,0 +1,1 @@
+"""What the Snakefile asks: the settings, and what each job reads and runs."""

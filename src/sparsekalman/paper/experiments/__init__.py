@@ -1,0 +1,1 @@
+"""Data, protocols, runs and scores."""
