@@ -27,9 +27,11 @@ def test_nothing_uses_the_paper(reach):
 
 
 def test_methods_know_no_model_no_file_and_no_plot(reach):
-    used = reach["methods/__init__.py"]
-    assert "hyperpriors.py" in used
-    assert not {file for file in used if file.startswith(("models/", "baselines/", "storage.py", "plots.py"))}
+    used = reach["methods/catalogue.py"]
+    assert "problem/hyperpriors.py" in used
+    assert not {
+        file for file in used if file.startswith(("models/", "baselines/", "storage.py", "results/", "driver/"))
+    }
 
 
 def test_figures_and_tables_know_no_solver(reach):

@@ -81,7 +81,7 @@ def test_one_figure_runs_only_what_it_needs(built):
 
 
 def test_editing_a_method_reruns_its_runs_alone(built, edit):
-    edit("methods/teki.py")
+    edit("methods/ensemble/teki.py")
     assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki")}
 
 
@@ -92,7 +92,7 @@ def test_editing_a_model_reruns_its_experiment_alone(built, edit):
 
 
 def test_editing_what_a_method_imports_reruns_it(built, edit):
-    edit("methods/guards.py")
+    edit("methods/ensemble/guards.py")
     methods = {method for _, method in planned_runs(built, "table5_linear")[0]}
     assert methods == {"iekf", "iekf_sl", "teki", *SPARSE}
 
@@ -100,7 +100,7 @@ def test_editing_what_a_method_imports_reruns_it(built, edit):
 def test_editing_a_plot_reruns_no_solver(built, edit):
     edit("paper/figures/style.py")
     edit("paper/labels.py")
-    edit("plots.py")
+    edit("results/plots.py")
     runs, plan = planned_runs(built)
     assert not runs
     assert "fig6_darcy_iekf" in plan

@@ -1,13 +1,13 @@
 """Sparse parameters, with intervals, for models that have no derivatives."""
 
+from sparsekalman.driver.inversion import Inversion
+from sparsekalman.driver.solving import solve
 from sparsekalman.errors import ForwardModelError, InversionWarning
-from sparsekalman.hyperpriors import GeneralizedGamma, Lp, StudentT
-from sparsekalman.inversion import Inversion
-from sparsekalman.methods import EKI, IEKF, IEKFSL, TEKI, Adaptive
-from sparsekalman.problem import Problem
-from sparsekalman.records import Round
-from sparsekalman.result import Result
-from sparsekalman.solving import solve
+from sparsekalman.methods.catalogue import EKI, IEKF, IEKFSL, TEKI, Adaptive
+from sparsekalman.methods.records import Round
+from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
+from sparsekalman.problem.problem import Problem
+from sparsekalman.results.result import Result
 
 __all__ = [
     "EKI",

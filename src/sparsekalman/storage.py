@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsekalman.problem import Problem
+from sparsekalman.problem.problem import Problem
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.hyperpriors import Lp
 from sparsekalman.methods.linalg import ridge_solve
+from sparsekalman.problem.hyperpriors import Lp
 
 
 def ias(matrix: Array, data: Array, noise_variance: float, outer_iterations: int) -> Array:

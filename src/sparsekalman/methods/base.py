@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsekalman.arrays import Array, Mask
-from sparsekalman.records import Round
-from sparsekalman.task import Batch, Task
+from sparsekalman.methods.records import Round
+from sparsekalman.methods.task import Batch, Task
 
 
 class State(Protocol):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
-from sparsekalman.covariance import Covariance
-from sparsekalman.problem import Problem
+from sparsekalman.problem.covariance import Covariance
+from sparsekalman.problem.problem import Problem
 
 
 def unchanged(problem: Problem, residuals: Array, reference: Array) -> Mask:

@@ -10,7 +10,7 @@ from sparsekalman.methods.adaptive import posterior, probing, reweighting
 from sparsekalman.methods.adaptive.stages import LARGEST_BATCH, MOST_ROUNDS, Stages
 from sparsekalman.methods.adaptive.state import Search
 from sparsekalman.methods.base import Estimate, Method
-from sparsekalman.task import Batch, Task
+from sparsekalman.methods.task import Batch, Task
 
 MOST_DRAWS, FEWEST_DRAWS = 1000, 40
 

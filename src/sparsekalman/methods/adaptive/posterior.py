@@ -10,7 +10,7 @@ from sparsekalman.methods.adaptive import reweighting
 from sparsekalman.methods.adaptive.supports import Candidate, Supports
 from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
 from sparsekalman.methods.linalg import thin_svd
-from sparsekalman.records import NORMAL_SCORES
+from sparsekalman.methods.records import NORMAL_SCORES
 
 MOST_SUPPORTS = 200
 # A support this far above the best score has under a thousandth of its weight.

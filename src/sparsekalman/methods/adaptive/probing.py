@@ -5,7 +5,7 @@ import numpy as np
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive.state import Smoothness
 from sparsekalman.methods.ignored import inward
-from sparsekalman.problem import Problem
+from sparsekalman.problem.problem import Problem
 
 # The ladder runs the model at each of these distances along one line, and at twice each.
 RUNGS = np.array([1e-9, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1])

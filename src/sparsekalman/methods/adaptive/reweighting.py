@@ -3,8 +3,8 @@
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.hyperpriors import Lp
 from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.problem.hyperpriors import Lp
 
 # A sparse parameter that moves the outputs by less than this many noise deviations is zero.
 NEGLIGIBLE = 1e-3

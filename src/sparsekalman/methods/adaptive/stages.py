@@ -13,7 +13,7 @@ from sparsekalman.methods import ignored
 from sparsekalman.methods.adaptive import planning, posterior, probing, trials
 from sparsekalman.methods.adaptive.state import Search, Trial
 from sparsekalman.methods.adaptive.surrogate import Surrogate, restore, standardize
-from sparsekalman.task import Batch, Task, fits_poorly
+from sparsekalman.methods.task import Batch, Task, fits_poorly
 
 MOST_ROUNDS = 500
 MOST_TRIES = 8

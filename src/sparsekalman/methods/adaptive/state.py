@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sparsekalman.arrays import Array, Indices, Mask
-from sparsekalman.records import Round
+from sparsekalman.methods.records import Round
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Indices, row_norms
 from sparsekalman.methods.linalg import ridge_solve
-from sparsekalman.task import Task
+from sparsekalman.methods.task import Task
 
 # Keeps the scaling defined for parameters whose prior lies in `prior_rows`.
 LEAST_PRECISION = 1e-12

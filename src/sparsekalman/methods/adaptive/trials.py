@@ -7,7 +7,7 @@ import numpy as np
 from sparsekalman.methods.adaptive.planning import Plan
 from sparsekalman.methods.adaptive.state import Trial
 from sparsekalman.methods.adaptive.surrogate import Surrogate, restore, standardize
-from sparsekalman.task import Batch
+from sparsekalman.methods.task import Batch
 
 # As multiples of the trust radius.
 LENGTHS = (4.0, 1.0, 0.25)

@@ -145,4 +145,4 @@ def model_code(experiment: str, protocol: str = "stated") -> str:
 def solver_code(method: str) -> str:
     if method in (*names.BASELINES, "oracle"):
         return f"baselines/{method}.py"
-    return "methods/adaptive/method.py" if method == "adaptive" else f"methods/{names.parse(method)[1]}.py"
+    return "methods/adaptive/method.py" if method == "adaptive" else f"methods/ensemble/{names.parse(method)[1]}.py"

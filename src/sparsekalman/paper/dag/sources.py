@@ -6,7 +6,14 @@ from pathlib import Path
 
 PACKAGE = Path("src/sparsekalman")
 # Shared code imports all of these, but a job runs only those that it names.
-CHOICES = ("models/", "baselines/", "methods/", "plots.py")
+CHOICES = (
+    "models/",
+    "baselines/",
+    "methods/ensemble/",
+    "methods/adaptive/",
+    "methods/catalogue.py",
+    "results/plots.py",
+)
 
 
 def reached_from(*entries: str) -> list[str]:

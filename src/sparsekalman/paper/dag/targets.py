@@ -49,7 +49,7 @@ def settings_record(settings: Settings) -> Job:
 
 def notebook(name: str, fingerprint: str) -> Job:
     reads = [SETTINGS, *(path for shown in NOTEBOOKS[name] for path in files(shown))]
-    code = [*MODELS, "methods/__init__.py", "plots.py"]
+    code = [*MODELS, "methods/catalogue.py", "results/plots.py"]
     return Job("notebooks.execute", {"path": f"notebooks/{name}.ipynb", "fingerprint": fingerprint}, reads, code)
 
 

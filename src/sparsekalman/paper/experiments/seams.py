@@ -8,11 +8,11 @@ import numpy as np
 
 from sparsekalman import IEKF, IEKFSL, TEKI
 from sparsekalman.arrays import Array
-from sparsekalman.covariance import Covariance
-from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.ensemble.method import EnsembleMethod
+from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import anomalies, regress
-from sparsekalman.methods.step import Step
 from sparsekalman.paper.experiments.protocols import Protocol
+from sparsekalman.problem.covariance import Covariance
 
 UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": IEKF, "iekf_sl": IEKFSL, "teki": TEKI}
 # Gives so many rows of whitened draws from a covariance.

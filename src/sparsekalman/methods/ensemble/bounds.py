@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.covariance import Covariance
-from sparsekalman.methods.alternation import Origin
+from sparsekalman.methods.ensemble.alternation import Origin
 from sparsekalman.methods.linalg import anomalies, linearize, reduce_outputs, thin_svd
-from sparsekalman.problem import Problem
+from sparsekalman.problem.covariance import Covariance
+from sparsekalman.problem.problem import Problem
 
 # With more bounds in play than this over d, the mean is simply clipped.
 LARGEST_PROJECTION = 10**6

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.ensemble import EnsembleMethod
+from sparsekalman.methods.ensemble.method import EnsembleMethod
+from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import kalman_shift, reduce_outputs
-from sparsekalman.methods.step import Step
 
 
 class IEKFSL(EnsembleMethod):

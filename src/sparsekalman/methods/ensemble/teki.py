@@ -3,8 +3,8 @@
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.eki import EKI
-from sparsekalman.methods.step import Step
+from sparsekalman.methods.ensemble.eki import EKI
+from sparsekalman.methods.ensemble.step import Step
 
 
 class TEKI(EKI):

@@ -6,12 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsekalman.hyperpriors import Hyperprior
-from sparsekalman.inversion import DEFAULT_HYPERPRIOR, Inversion, Seed
+from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, Inversion, Seed
+from sparsekalman.driver.runner import Forward, Runner, as_executor
 from sparsekalman.methods.base import Method
-from sparsekalman.problem import Problem
-from sparsekalman.result import Result
-from sparsekalman.runner import Forward, Runner, as_executor
+from sparsekalman.problem.hyperpriors import Hyperprior
+from sparsekalman.problem.problem import Problem
+from sparsekalman.results.result import Result
 from sparsekalman.storage import PathLike
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from sparsekalman.arrays import Array, Mask
-from sparsekalman.covariance import Covariance
-from sparsekalman.hyperpriors import Hyperprior
-from sparsekalman.problem import Problem
-from sparsekalman.records import Round
+from sparsekalman.methods.records import Round
+from sparsekalman.problem.covariance import Covariance
+from sparsekalman.problem.hyperpriors import Hyperprior
+from sparsekalman.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ moved one at a time, for as long as that finds some which the model ignores.
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
-from sparsekalman.covariance import Covariance
 from sparsekalman.methods import ignored
-from sparsekalman.methods.alternation import Alternation
+from sparsekalman.methods.ensemble.alternation import Alternation
 from sparsekalman.methods.linalg import linearize, reduce_outputs
-from sparsekalman.task import Batch, Task
+from sparsekalman.methods.task import Batch, Task
+from sparsekalman.problem.covariance import Covariance
 
 FIRST_PROBES = 2
 TRIES = 3

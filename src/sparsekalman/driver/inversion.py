@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from sparsekalman import storage
 from sparsekalman.arrays import Array, as_floats, require, require_between, require_count
-from sparsekalman.diagnostics import assemble
+from sparsekalman.driver.memory import require_memory, reuse_freed_memory
+from sparsekalman.driver.screening import Ledger, Told, as_told, failure, screen
+from sparsekalman.driver.threads import blas_threads_for
 from sparsekalman.errors import InversionWarning, TooFewRuns
-from sparsekalman.hyperpriors import GeneralizedGamma, Hyperprior, Lp, StudentT
-from sparsekalman.memory import require_memory, reuse_freed_memory
-from sparsekalman.methods import METHODS, STATES, Adaptive
 from sparsekalman.methods.base import Method, State
-from sparsekalman.problem import Problem
-from sparsekalman.records import Round
-from sparsekalman.result import Result
-from sparsekalman.screening import Ledger, Told, as_told, failure, screen
-from sparsekalman.task import Task
-from sparsekalman.threads import blas_threads_for
+from sparsekalman.methods.catalogue import METHODS, STATES, Adaptive
+from sparsekalman.methods.records import Round
+from sparsekalman.methods.task import Task
+from sparsekalman.problem.hyperpriors import GeneralizedGamma, Hyperprior, Lp, StudentT
+from sparsekalman.problem.problem import Problem
+from sparsekalman.results.diagnostics import assemble
+from sparsekalman.results.result import Result
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 DEFAULT_HYPERPRIOR = Lp(0.5)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.driver.screening import Ledger
 from sparsekalman.methods.base import Estimate, State
-from sparsekalman.problem import Problem
-from sparsekalman.result import Result
-from sparsekalman.screening import Ledger
-from sparsekalman.task import fits_poorly
+from sparsekalman.methods.task import fits_poorly
+from sparsekalman.problem.problem import Problem
+from sparsekalman.results.result import Result
 
 # Bounds the search for groups at this many rows of a d × d matrix.
 MOST_GROUP_LEADERS = 200

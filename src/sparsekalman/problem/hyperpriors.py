@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_between
-from sparsekalman.problem import Problem
+from sparsekalman.problem.problem import Problem
 
 Scale = ArrayLike | Literal["auto"]
 Selection = Sequence[int] | Sequence[str] | Sequence[bool] | np.ndarray | None

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, as_vector, require, require_count
-from sparsekalman.covariance import Covariance, as_covariance
+from sparsekalman.problem.covariance import Covariance, as_covariance
 
 
 class Problem:

@@ -8,8 +8,8 @@ import numpy as np
 
 from sparsekalman.arrays import Array, as_floats, row_norms
 from sparsekalman.errors import ForwardModelError
-from sparsekalman.problem import Problem
-from sparsekalman.task import Batch
+from sparsekalman.methods.task import Batch
+from sparsekalman.problem.problem import Problem
 
 # A residual this many times the typical one is a sentinel or a blow-up, and would swamp a covariance.
 ABSURD = 1e6

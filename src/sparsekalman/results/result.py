@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from sparsekalman import plots, storage
+from sparsekalman import storage
 from sparsekalman.arrays import Array, Indices, require_between
-from sparsekalman.problem import Problem
-from sparsekalman.records import NORMAL_SCORES, Round
+from sparsekalman.methods.records import NORMAL_SCORES, Round
+from sparsekalman.problem.problem import Problem
+from sparsekalman.results import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.arrays import Array
+from sparsekalman.driver.screening import Told, as_output, as_told
 from sparsekalman.errors import ForwardModelError
-from sparsekalman.screening import Told, as_output, as_told
 
 Forward = Callable[[Any], Any]
 # A vectorized batch is cut into at most this many pieces for an executor.

@@ -8,14 +8,15 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from sparsekalman.arrays import Array, Mask, require_between, require_count, row_norms
-from sparsekalman.covariance import Covariance
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.methods import bounds, closing, guards, ignored
-from sparsekalman.methods.alternation import Alternation, Origin
+from sparsekalman.methods import ignored
 from sparsekalman.methods.base import Estimate, Method
+from sparsekalman.methods.ensemble import bounds, closing, guards
+from sparsekalman.methods.ensemble.alternation import Alternation, Origin
+from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import anomalies, regress
-from sparsekalman.methods.step import Step
-from sparsekalman.task import Batch, Task
+from sparsekalman.methods.task import Batch, Task
+from sparsekalman.problem.covariance import Covariance
 
 DEFAULT_OUTER_ITERATIONS = 10
 

@@ -1,0 +1,1 @@
+"""Ask and tell, `solve`, running and screening the model, and checkpoints."""

@@ -1,0 +1,1 @@
+"""The paper's methods: one update a file, and what they share."""

@@ -1,0 +1,1 @@
+"""What comes back: the result, its diagnostics and its plots."""
