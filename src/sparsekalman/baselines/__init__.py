@@ -1,1 +1,1 @@
-"""Solvers that the paper compares with. They see the matrix of a linear model; the oracle sees the support."""
+"""Solvers that the paper compares with. Most see the matrix of a linear model; the oracle sees the support."""

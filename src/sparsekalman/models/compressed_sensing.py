@@ -12,7 +12,9 @@ class CompressedSensing:
     matrix: Array
 
     @classmethod
-    def gaussian(cls, observations: int, dim: int, rng: np.random.Generator) -> "CompressedSensing":
+    def gaussian(
+        cls, observations: int, dim: int, rng: np.random.Generator | np.random.RandomState
+    ) -> "CompressedSensing":
         return cls(rng.standard_normal((observations, dim)))
 
     def __call__(self, coefficients: Array) -> Array:
