@@ -4,18 +4,18 @@ INSTALLED := .venv/.installed
 
 .PHONY: all setup test lint bench lock
 all: $(INSTALLED)
-	$(BIN)/snakemake --cores all
+	$(BIN)/snakemake --cores all --quiet rules host
 
 setup: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --dist loadgroup
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/snakefmt --check Snakefile
+	$(BIN)/snakefmt --check Snakefile workflow
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable ".[bench]"

@@ -1,82 +1,10 @@
 # config → data → runs → scores → figures and tables → notebooks. docs/workflow.md explains it.
-
-import shlex
-import sys
-from functools import cache
-from pathlib import Path
-
-from snakemake.exceptions import WorkflowError
-
-from sparsekalman.paper.dag import config as configuration
-from sparsekalman.paper.dag import jobs
-from sparsekalman.paper.dag import targets
-from sparsekalman.paper import notebooks, store
-
-try:
-    SETTINGS = configuration.load("config", config)
-except ValueError as error:
-    raise WorkflowError(str(error)) from None
-
-ROOT = SETTINGS["output"]
-TARGETS = targets.targets(SETTINGS)
-COMMAND = shlex.quote(sys.executable) + " -m sparsekalman.paper {params.job:q} {output:q} > {log:q} 2>&1"
+#
+# Each job is one call of a function in src/sparsekalman/paper. Its `params.job` names the function, the settings
+# that it uses and a digest of the source files that it imports, so a change to any of these reruns it.
 
 
-def out(path):
-    return Path(ROOT, path).as_posix()
-
-
-def of(make):
-    """The inputs and the description of the job that `make` gives for a rule's wildcards."""
-    job = cache(make)
-    return (
-        lambda wildcards: job(**dict(wildcards.items())).inputs(ROOT),
-        lambda wildcards: job(**dict(wildcards.items())).describe(ROOT),
-    )
-
-
-def longest_first(wildcards):
-    """So that no core idles at the end."""
-    return int(wildcards.get("experiment") == "darcy" or wildcards.get("part") is not None)
-
-
-# For each rule: its job, its outputs, the stem of its log, and its memory in MB.
-RULES = {
-    "data": (
-        lambda **at: jobs.data(SETTINGS, **at),
-        [store.data_path("{experiment}", "{block}")],
-        "{experiment}/{block}",
-        500,
-    ),
-    "run": (
-        lambda **at: jobs.run(SETTINGS, **at),
-        [store.run_path("{experiment}", "{protocol}", "{method}", "{block}")],
-        "{experiment}/{protocol}/{method}/{block}",
-        1000,
-    ),
-    "sweep": (
-        lambda **at: jobs.sweep(SETTINGS, **at),
-        [store.sweep_path("{method}", "{part}")],
-        "{method}/{part}",
-        500,
-    ),
-    "trajectories": (lambda: jobs.trajectories(SETTINGS), [targets.TRAJECTORIES], "job", 500),
-    "scores": (
-        lambda **at: jobs.scores(SETTINGS, **at),
-        [store.scores_path("{experiment}", "{protocol}", "{method}")],
-        "{experiment}/{protocol}/{method}",
-        500,
-    ),
-    **{name.replace("/", "_"): (lambda job=job: job, targets.files(name), "job", 500) for name, job in TARGETS.items()},
-    "headline": (targets.headline, [targets.HEADLINE], "job", 500),
-    "settings": (lambda: targets.settings_record(SETTINGS), [targets.SETTINGS], "job", 500),
-    "notebook": (
-        lambda name: targets.notebook(name, notebooks.fingerprint(f"notebooks/{name}.ipynb")),
-        ["results/notebooks/{name}.ipynb"],
-        "{name}",
-        1000,
-    ),
-}
+include: "workflow/common.smk"
 
 
 wildcard_constraints:
@@ -87,35 +15,167 @@ wildcard_constraints:
     block=r"\d+(-\d+)?|authors",
 
 
-# The PDF and LaTeX files are not committed, so a fresh clone rebuilds everything.
+onstart:
+    lock_output_folder()
+
+
 rule all:
+    """Every figure, table and notebook, and the README's numbers."""
     input:
         [out(path) for name in TARGETS for path in targets.files(name)],
-        [out(f"results/notebooks/{name}.ipynb") for name in targets.NOTEBOOKS],
-        out(targets.HEADLINE),
+        expand(out("results/notebooks/{name}.ipynb"), name=targets.NOTEBOOKS),
+        out("figures/headline.md"),
 
 
-for name, (make, outputs, stem, memory) in RULES.items():
-    inputs, description = of(make)
+rule paper_figures:
+    """The paper's Figures 1 to 7 alone."""
+    input:
+        [out(path) for name in targets.PAPER_FIGURES for path in targets.files(name)],
+
+
+rule data:
+    """Draw an experiment's data for a block of seeds, or repeat the authors' draws."""
+    output:
+        out("data/generated/{experiment}/{block}.npz"),
+    log:
+        out("results/logs/data/{experiment}/{block}.log"),
+    benchmark:
+        out("results/times/data/{experiment}/{block}.tsv")
+    params:
+        job=described(jobs.data),
+    shell:
+        RUN_JOB
+
+
+rule run:
+    """Run one method on a block of seeds. An ℓp method goes on from its vanilla method's round 0."""
+    input:
+        data=out("data/generated/{experiment}/{block}.npz"),
+        round_0=vanilla_run,
+    output:
+        out("results/runs/{experiment}/{protocol}/{method}/{block}.npz"),
+    log:
+        out("results/logs/run/{experiment}/{protocol}/{method}/{block}.log"),
+    benchmark:
+        out("results/times/run/{experiment}/{protocol}/{method}/{block}.tsv")
+    priority: longest_first
+    params:
+        job=described(jobs.run),
+    shell:
+        RUN_JOB
+
+
+rule sweep:
+    """Figure 3's long runs, for several p at once."""
+    input:
+        out(f"data/generated/linear_tall/{SETTINGS['first_seed']}.npz"),
+    output:
+        out("results/runs/sweep/{method}/{part}.npz"),
+    log:
+        out("results/logs/sweep/{method}/{part}.log"),
+    benchmark:
+        out("results/times/sweep/{method}/{part}.tsv")
+    priority: 1
+    params:
+        job=described(jobs.sweep),
+    shell:
+        RUN_JOB
+
+
+rule trajectories:
+    """The paths of Figure 1."""
+    output:
+        out("results/runs/trajectories.npz"),
+    log:
+        out("results/logs/trajectories/job.log"),
+    benchmark:
+        out("results/times/trajectories/job.tsv")
+    params:
+        job=described(jobs.trajectories),
+    shell:
+        RUN_JOB
+
+
+rule scores:
+    """Score one method's runs against the truth: a row for each seed and round."""
+    input:
+        read_by(jobs.scores),  # the outputs of `data` and `run`, for every block
+    output:
+        out("results/scores/{experiment}/{protocol}/{method}.csv"),
+    log:
+        out("results/logs/scores/{experiment}/{protocol}/{method}.log"),
+    benchmark:
+        out("results/times/scores/{experiment}/{protocol}/{method}.tsv")
+    params:
+        job=described(jobs.scores),
+    shell:
+        RUN_JOB
+
+
+# A rule for each figure and table of paper/dag/targets.py, so that each can be asked for by name.
+for name, job in TARGETS.items():
+    rule_name = name.replace("/", "_")
 
     rule:
         name:
-            name
+            rule_name
         input:
-            inputs,
-            [store.PRINTED] if name.startswith("table") else [],
+            read_by(job),
+            ["data/printed.csv"] if name.startswith("table") else [],
         output:
-            [out(path) for path in outputs],
+            [out(path) for path in targets.files(name)],
         log:
-            out(f"results/logs/{name}/{stem}.log"),
+            out(f"results/logs/{rule_name}/job.log"),
         benchmark:
-            out(f"results/times/{name}/{stem}.tsv")
-        priority: longest_first
-        threads: 1
-        resources:
-            mem_mb=memory,
-            runtime=10,
+            out(f"results/times/{rule_name}/job.tsv")
         params:
-            job=description,
+            job=described(job),
         shell:
-            COMMAND
+            RUN_JOB
+
+
+rule headline:
+    """The README's passage of results. A build into the project's own folder also writes it into the README."""
+    input:
+        read_by(targets.headline),
+        ["README.md"] if IN_PROJECT else [],
+    output:
+        out("figures/headline.md"),
+    log:
+        out("results/logs/headline/job.log"),
+    benchmark:
+        out("results/times/headline/job.tsv")
+    params:
+        job=described(targets.headline),
+    shell:
+        RUN_JOB
+
+
+rule settings:
+    """The settings of this build, for the notebooks."""
+    output:
+        out("results/settings.json"),
+    log:
+        out("results/logs/settings/job.log"),
+    benchmark:
+        out("results/times/settings/job.tsv")
+    params:
+        job=described(targets.settings_record),
+    shell:
+        RUN_JOB
+
+
+rule notebook:
+    """Execute a notebook. A build into the project's own folder also refreshes its outputs in notebooks/."""
+    input:
+        read_by(targets.notebook),  # the settings, and the data, figures and tables that it shows
+    output:
+        out("results/notebooks/{name}.ipynb"),
+    log:
+        out("results/logs/notebook/{name}.log"),
+    benchmark:
+        out("results/times/notebook/{name}.tsv")
+    params:
+        job=described(targets.notebook),
+    shell:
+        RUN_JOB

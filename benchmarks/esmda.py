@@ -15,8 +15,7 @@ from iterative_ensemble_smoother import ESMDA
 
 from sparsekalman.paper import names
 from sparsekalman.paper.dag import config, jobs
-from sparsekalman.paper.experiments import datasets, runs, scores
-from sparsekalman.paper.experiments import forward as experiments
+from sparsekalman.paper.experiments import datasets, forwards, runs, scores
 from sparsekalman.paper.experiments.protocols import Protocol
 
 SEEDS = range(3)
@@ -25,7 +24,7 @@ GRID = [(1, 4), (3, 4), (3, 16)]
 
 
 def esmda(experiment, dataset, prior_variance, seed, members_each, assimilations):
-    forward, dim = experiments.model(experiment, dataset, Protocol()), dataset["truth"].size
+    forward, dim = forwards.model(experiment, dataset, Protocol()), dataset["truth"].size
     rng = datasets.generator(experiment, seed, "solver")
     members = np.sqrt(prior_variance) * rng.standard_normal((dim, members_each * dim))
     # Inflation that falls geometrically suits nonlinear models better than the default of equal steps.

@@ -22,6 +22,10 @@ linear:
   vias: {b: 0.1, s: -0.495, iterations: 40}
   # The same experiment with more data, on which convergence and the sweep over r are also run.
   tall: {observations: 100, outer_iterations: 30, r_from: 0.1, r_to: 2.0, r_count: 20}
+  # The iterations that the authors' scripts run on their two data sets, where they differ from the above.
+  published:
+    linear: {outer_iterations: 6, vias_iterations: 50}
+    linear_tall: {outer_iterations: 19, ias_outer_iterations: 19}
 
 transport:
   seeds: 20

@@ -7,6 +7,7 @@ linear:
   ensemble: {size: 40, steps: 10, outer_iterations: 4}
   interval_round: 3
   tall: {observations: 30, outer_iterations: 6, r_count: 2}
+  published: {linear: {outer_iterations: 3}, linear_tall: {outer_iterations: 4}}
 
 transport:
   seeds: 1

@@ -44,6 +44,15 @@ properties:
           r_from: {$ref: "#/$defs/positive"}
           r_to: {$ref: "#/$defs/positive"}
           r_count: {type: integer, minimum: 2}
+      published:
+        type: object
+        additionalProperties: false
+        default:
+          linear: {outer_iterations: 6, vias_iterations: 50}
+          linear_tall: {outer_iterations: 19, ias_outer_iterations: 19}
+        properties:
+          linear: {$ref: "#/$defs/iterations"}
+          linear_tall: {$ref: "#/$defs/iterations"}
   transport:
     type: object
     additionalProperties: false
@@ -121,6 +130,14 @@ $defs:
     required: [folds]
     properties:
       folds: {type: integer, minimum: 2}
+  iterations:
+    type: object
+    additionalProperties: false
+    required: [outer_iterations]
+    properties:
+      outer_iterations: {$ref: "#/$defs/count"}
+      vias_iterations: {$ref: "#/$defs/count"}
+      ias_outer_iterations: {$ref: "#/$defs/count"}
   ensemble:
     type: object
     additionalProperties: false

@@ -2,19 +2,24 @@
 
 import codecs
 import itertools
+import os
+import re
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 
 import sparsekalman as sk
 from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper import names
-from sparsekalman.paper.dag import config
+from sparsekalman.paper.dag import config, jobs
 from sparsekalman.paper.experiments import datasets, protocols, runs, scores, seams, sweep
-from sparsekalman.paper.notebooks import Build
-from sparsekalman.paper.tables.claims import Claim, least_curvature
+from sparsekalman.paper.notebooks import Build, execute
+from sparsekalman.paper.store import Store
+from sparsekalman.paper.tables.claims import Check, Claim, least_curvature
 from sparsekalman.paper.tables.printed import printed_values
 
 PROJECT = Path(__file__).parents[1]
@@ -37,6 +42,56 @@ def test_the_printed_transport_numbers_replay_to_the_last_digit(method, monkeypa
         assert [round(rows[index][score], 3) for index in (0, 1, 3)] == [printed[method, index] for index in (0, 1, 3)]
 
 
+@pytest.mark.parametrize(
+    ("experiment", "matrix", "data"),
+    [
+        ("linear", [2.212902, 2.128398], [-0.411724, -3.880218]),
+        ("linear_tall", [-0.514625, -0.449554], [0.794606, 1.338140]),
+    ],
+)
+def test_the_authors_linear_data_are_those_of_their_scripts(experiment, matrix, data):
+    dataset = datasets.dataset(experiment, names.AUTHORS, jobs.section(SETTINGS, experiment)["data"])
+    assert dataset["matrix"][0, :2] == pytest.approx(matrix, abs=1e-6)
+    assert dataset["data"][:2] == pytest.approx(data, abs=1e-6)
+
+
+def test_the_workflows_ias_reaches_its_limit():
+    dataset = datasets.dataset("linear", names.AUTHORS, SETTINGS["linear"]["data"])
+    limit = Lasso(np.sqrt(2) * 0.01 / 30, fit_intercept=False, tol=1e-10, max_iter=10**6)
+    run = runs.run_on(dataset, **_arguments(jobs.run(SETTINGS, "linear", "stated", "ias", names.AUTHORS)))
+    assert run["means"][-1] == pytest.approx(limit.fit(dataset["matrix"], dataset["data"]).coef_, abs=1e-4)
+
+
+def _arguments(job):
+    return {("seed" if key == "block" else key): value for key, value in job.arguments.items()}
+
+
+@pytest.mark.parametrize("method", ["l1_iekf", "l05_iekf_sl"])
+def test_sharing_round_0_changes_no_digit(method):
+    own = config.load(PROJECT / "config", config.read_yaml(PROJECT / "config/quick.yaml"))["darcy"]
+    dataset = datasets.dataset("darcy", 1, own["data"])
+    vanilla = runs.run_on(dataset, "darcy", "stated", names.parse(method)[1], 1, own)
+    shared, alone = (runs.run_on(dataset, "darcy", "stated", method, 1, own, start) for start in (vanilla, None))
+    np.testing.assert_equal(shared, alone)
+
+
+def test_a_config_from_the_first_release_still_loads(tmp_path):
+    text = (PROJECT / "config/config.yaml").read_text()
+    (tmp_path / "config.yaml").write_text(re.sub(r"  published:\n(    .*\n)+", "", text))
+    (tmp_path / "schema.yaml").write_bytes((PROJECT / "config/schema.yaml").read_bytes())
+    assert "published:" not in (tmp_path / "config.yaml").read_text()
+    assert config.load(tmp_path, {}) == SETTINGS
+
+
+def test_a_notebook_that_is_saved_during_its_job_keeps_the_edit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    saves = nbformat.v4.new_code_cell("print(open('n.ipynb', 'w').write('the edit'))")
+    nbformat.write(nbformat.v4.new_notebook(cells=[saves]), "n.ipynb")
+    assert '"8\\n"' in execute(Store("."), "n.ipynb", "").content
+    assert Path("n.ipynb").read_text() == "the edit"
+
+
 def test_the_darcy_replay_survives_an_exactly_singular_covariance():
     kind = seams.with_quirks(sk.IEKFSL, protocols.protocol("replay", "darcy"), None)
     members = np.array([[1.0, 1.0], [-1.0, -1.0]])
@@ -48,9 +103,7 @@ def test_a_replay_that_blows_up_runs_again_with_guards(capsys, monkeypatch):
     own = config.load(PROJECT / "config", config.read_yaml(PROJECT / "config/quick.yaml"))["darcy"]
     dataset = datasets.dataset("darcy", names.AUTHORS, own["data"])
     model, batches = FiniteDifferenceDarcy(dataset["modes"], dataset["nodes"]), itertools.count()
-    monkeypatch.setattr(
-        runs.experiments, "model", lambda *_: lambda u: model(u) * (np.nan if next(batches) == 3 else 1)
-    )
+    monkeypatch.setattr(runs.forwards, "model", lambda *_: lambda u: model(u) * (np.nan if next(batches) == 3 else 1))
     run = runs.run_on(dataset, "darcy", "replay", "iekf_sl", names.AUTHORS, own)
     log = capsys.readouterr().out
     assert "runs again with them" in log
@@ -90,7 +143,10 @@ def test_the_least_curvature_is_that_of_a_numerical_hessian():
 
 
 def test_a_verdict_follows_its_checks():
-    verdicts = [Claim("", "", [("", a), ("", b)]).verdict for a, b in ((True, True), (True, False), (False, False))]
+    verdicts = [
+        Claim("", "", [Check("", "", a), Check("", "", b)]).verdict
+        for a, b in ((True, True), (True, False), (False, False))
+    ]
     assert verdicts == ["holds", "holds in part", "does not hold"]
 
 

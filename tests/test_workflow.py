@@ -1,5 +1,6 @@
 """The real workflow, on the quick config, in a copy of the project."""
 
+import fcntl
 import json
 import os
 import re
@@ -7,38 +8,47 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import pytest
 
-from sparsekalman.paper.names import SPARSE
+from sparsekalman.paper.names import LEE, SPARSE, VANILLA
 from sparsekalman.paper.store import read_rows
 
-pytestmark = pytest.mark.workflow
+# One worker builds, and runs them all.
+pytestmark = [pytest.mark.workflow, pytest.mark.xdist_group("workflow")]
 PROJECT = Path(__file__).parents[1]
 
 
-def snakemake(folder, *arguments):
-    command = [sys.executable, "-m", "snakemake", "--configfile", "config/quick.yaml", "--cores", "all", *arguments]
-    environment = {**os.environ, "PYTHONPATH": str(folder / "src")}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-5000:]
+def snakemake(folder, *arguments, fails=False, python=sys.executable):
+    """The installed package is another copy than the one in `folder`."""
+    command = [python, "-m", "snakemake", "--configfile", "config/quick.yaml", "--cores", "all", *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert bool(done.returncode) == fails, done.stderr[-5000:]
     return done.stdout + done.stderr
+
+
+def unpack(folder, *more):
+    """The project as an archive holds it: with no record of a build, and all files of one age."""
+    for name in ("src", "config", "notebooks", "profiles", "data", "workflow", *more):
+        shutil.copytree(PROJECT / name, folder / name, ignore=shutil.ignore_patterns("generated", "__pycache__"))
+    for name in ("Snakefile", "README.md"):
+        shutil.copy(PROJECT / name, folder)
+    for path in folder.rglob("*"):
+        os.utime(path, (1e9, 1e9))
+    return folder
 
 
 def planned_runs(folder, *arguments):
     """The (experiment, method) of each solver job that a build would start."""
     plan = snakemake(folder, "--dry-run", *arguments)
-    return set(re.findall(r"output: \S+/results/runs/(\w+)/\w+/([\w.]+)/", plan)), plan
+    return set(re.findall(r"output: \S*results/runs/(\w+)/\w+/([\w.]+)/", plan)), plan
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("project")
-    for name in ("src", "config", "notebooks", "profiles", "data"):
-        shutil.copytree(PROJECT / name, folder / name, ignore=shutil.ignore_patterns("generated", "__pycache__"))
-    for name in ("Snakefile", "README.md"):
-        shutil.copy(PROJECT / name, folder)
+    folder = unpack(tmp_path_factory.mktemp("project"))
     snakemake(folder)
     return folder
 
@@ -60,7 +70,7 @@ def edit(built):
 
 def test_the_quick_config_builds_everything_into_its_own_folder(built):
     suffixes = Counter(path.suffix for path in (built / "build/quick/figures").rglob("*.*"))
-    assert suffixes == {".png": 13, ".pdf": 13, ".csv": 9, ".tex": 9, ".md": 10}
+    assert suffixes == {".png": 14, ".pdf": 14, ".csv": 9, ".tex": 9, ".md": 10}
     assert not (built / "figures").exists()
     rows = read_rows(built / "build/quick/figures/table3_darcy_error.csv")
     assert list(rows[0])[:5] == ["method", "outer_iteration", "printed", "replay", "median"]
@@ -77,24 +87,24 @@ def test_the_notebooks_ran_and_their_sources_were_left_alone(built):
 
 def test_one_figure_runs_only_what_it_needs(built):
     runs, _ = planned_runs(built, "fig4_transport_iekf", "--config", "output=build/empty")
-    assert runs == {("transport", "l1_iekf"), ("transport", "l05_iekf")}
+    assert runs == {("transport", "iekf"), ("transport", "l1_iekf"), ("transport", "l05_iekf")}
 
 
 def test_editing_a_method_reruns_its_runs_alone(built, edit):
     edit("methods/ensemble/teki.py")
-    assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki")}
+    assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki"), *product(["linear", "darcy"], LEE)}
 
 
 def test_editing_a_model_reruns_its_experiment_alone(built, edit):
     edit("models/darcy.py")
     runs, _ = planned_runs(built, "table3_darcy_error", "table5_linear")
-    assert runs == {("darcy", method) for method in SPARSE}
+    assert runs == {("darcy", method) for method in (*VANILLA, *SPARSE)}
 
 
 def test_editing_what_a_method_imports_reruns_it(built, edit):
     edit("methods/ensemble/guards.py")
     methods = {method for _, method in planned_runs(built, "table5_linear")[0]}
-    assert methods == {"iekf", "iekf_sl", "teki", *SPARSE}
+    assert methods == {"iekf", "iekf_sl", "teki", *SPARSE, *LEE}
 
 
 def test_editing_a_plot_reruns_no_solver(built, edit):
@@ -107,7 +117,65 @@ def test_editing_a_plot_reruns_no_solver(built, edit):
 
 
 def test_changing_a_setting_reruns_what_uses_it(built):
-    assert planned_runs(built, "--config", "linear={vias: {b: 2e-1}}")[0] == {
-        ("linear", "vias"),
-        ("linear_tall", "vias"),
-    }
+    runs, _ = planned_runs(built, "--config", "linear={vias: {b: 2e-1}}")
+    assert runs == set(product(["linear", "linear_tall"], ["vias", "vias_converged"]))
+
+
+def test_the_short_route_builds_figures_1_to_7_alone(built):
+    _, plan = planned_runs(built, "paper_figures", "--config", "output=build/empty")
+    assert set(re.findall(r"figures/(\w+?)_[\w/]*\.", plan)) == {f"fig{number}" for number in range(1, 8)}
+
+
+def test_another_spelling_of_the_interpreter_rebuilds_nothing(built):
+    python = Path(sys.executable)
+    assert "Nothing to be done" in snakemake(built, "--dry-run", python=f"{python.parent}/./{python.name}")
+
+
+@pytest.mark.parametrize(("name", "data"), [("4_darcy", ["darcy"]), ("5_adaptive", ["diabetes", "lorenz"])])
+def test_a_notebook_builds_the_data_that_it_reads(built, name, data):
+    folder = built / "build/quick/data/generated"
+    away = folder.rename(built / "away")
+    try:
+        notebook = f"build/quick/results/notebooks/{name}.ipynb"
+        plan = snakemake(built, "--dry-run", "--force", notebook)
+    finally:
+        away.rename(folder)
+    assert set(re.findall(r"output: \S+/generated/(\w+)/0.npz", plan)) == set(data)
+
+
+def test_a_committed_table_with_no_record_is_rebuilt(tmp_path):
+    folder = unpack(tmp_path, "figures")
+    runs, plan = planned_runs(folder, "figures/table1_transport_error.csv", "--config", "output=.")
+    assert "rule table1_transport_error" in plan
+    assert runs == set(product(["transport"], [*VANILLA, *SPARSE]))
+
+
+def test_jobs_run_the_projects_own_source_and_a_failed_one_shows_its_log(tmp_path):
+    folder = unpack(tmp_path)
+    with (folder / "src/sparsekalman/paper/experiments/trajectories.py").open("a") as file:
+        file.write("raise ValueError('the edited copy')\n")
+    assert "ValueError: the edited copy" in snakemake(folder, "trajectories", "--quiet", "rules", "host", fails=True)
+
+
+def test_a_second_build_is_refused_and_a_lock_ends_with_its_holder(tmp_path):
+    folder = unpack(tmp_path)
+    (folder / "build/quick/results").mkdir(parents=True)
+    with (folder / "build/quick/results/build.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "Another build is writing" in snakemake(folder, "settings", fails=True)
+    assert not (folder / "build/quick/results/settings.json").exists()
+    output = snakemake(folder, "settings", "--quiet", "rules", "host")
+    assert output.splitlines()[-2:-1] == ["1 of 1 steps (100%) done"]
+    assert "Select jobs" not in output
+
+
+def test_the_next_build_rewrites_an_edited_passage(built, tmp_path):
+    folder = unpack(tmp_path)
+    shutil.copytree(built / "build/quick/figures", folder / "figures")
+    only = ("headline", "--allowed-rules", "headline", "--config", "output=.")
+    snakemake(folder, *only)
+    readme = (folder / "README.md").read_text(encoding="utf-8")
+    (folder / "README.md").write_text(readme.replace("replay to the last digit", "are wrong"), encoding="utf-8")
+    snakemake(folder, *only)
+    assert (folder / "README.md").read_text(encoding="utf-8") == readme
+    assert "Nothing to be done" in snakemake(folder, *only)

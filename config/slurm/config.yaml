@@ -5,9 +5,12 @@ jobs: 100
 latency-wait: 30
 # A group runs on at most this many cores, and queues the rest of its jobs within its allocation.
 cores: 2
+show-failed-logs: true
+# For one job; a group adds up its jobs' minutes. Raise them with the ensemble size, here or for one rule:
+#     --set-resources run:runtime=60 run:mem_mb=4000
 default-resources:
   mem_mb: 1000
-  runtime: 5
+  runtime: 10
 # Most jobs take seconds, so they share allocations.
 groups:
   data: data

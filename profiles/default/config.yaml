@@ -1,8 +1,7 @@
-# A killed build goes on where it stopped. It leaves its lock behind, so none is taken:
-# do not run two builds into one output folder at once.
+# A killed build goes on where it stopped. It would leave Snakemake's lock behind,
+# so workflow/common.smk takes one that ends with the process.
 rerun-incomplete: true
 nolock: true
 # The jobs are many and alike, so the optimising scheduler would only cost time.
 scheduler: greedy
 max-jobs-per-timespan: 1000/1s
-show-failed-logs: true

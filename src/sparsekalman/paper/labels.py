@@ -13,6 +13,10 @@ LABELS = {
     "lasso": "LASSO",
     "ias": "IAS",
     "vias": "VIAS",
+    "vias_converged": "VIAS, converged",
+    "lee_1": "Lee's ℓ1-EKI",
+    "lee_07": "Lee's ℓ0.7-EKI",
+    "lee_05": "Lee's ℓ0.5-EKI",
     "adaptive": "Adaptive",
     "oracle": "oracle",
 }

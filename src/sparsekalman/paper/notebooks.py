@@ -6,8 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from sparsekalman.paper.dag.targets import SETTINGS
-from sparsekalman.paper.store import Settings, Store, Text
+from sparsekalman.paper.store import SETTINGS, Settings, Store, Text
 
 OUTPUT_VARIABLE = "SPARSEKALMAN_OUTPUT"
 
@@ -40,7 +39,9 @@ class Build(Store):
 def fingerprint(path: str) -> str:
     """A hash of the cells without their outputs, which the build itself rewrites."""
     cells = json.loads(Path(path).read_text(encoding="utf-8"))["cells"]
-    return hashlib.sha256(json.dumps(["".join(cell["source"]) for cell in cells]).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps([[cell["cell_type"], "".join(cell["source"])] for cell in cells]).encode()
+    ).hexdigest()
 
 
 def record_settings(store: Store, settings: Settings) -> Text:
@@ -53,10 +54,11 @@ def execute(store: Store, path: str, fingerprint: str) -> Text:
 
     os.environ[OUTPUT_VARIABLE] = str(store.root.resolve())
     os.environ.pop("MPLBACKEND", None)
-    notebook: Any = nbformat.read(path, as_version=4)
+    source = Path(path).read_text(encoding="utf-8")
+    notebook: Any = nbformat.reads(source, as_version=4)
     client = NotebookClient(notebook, kernel_name="python3", record_timing=False, coalesce_streams=True)
     client.execute(cwd=Path(path).parent)
     notebook.metadata["language_info"] = {"name": "python"}
     executed = Text(nbformat.writes(notebook) + "\n")
-    store.refresh(path, executed)
+    store.refresh(path, source, executed)
     return executed

@@ -14,6 +14,7 @@ from sparsekalman.arrays import Array
 Settings = dict[str, Any]
 Row = dict[str, Any]
 PRINTED = "data/printed.csv"
+SETTINGS = "results/settings.json"
 
 
 @dataclass(frozen=True)
@@ -105,12 +106,17 @@ class Store:
             raise LookupError(f"{path} is not among this job's inputs; add it in paper/dag/targets.py")
         return self.root / path
 
-    def refresh(self, path: str, text: Text) -> None:
-        """Rewrite a committed file that quotes results, if this is a build into the project's own folder."""
-        if self.root.resolve() == Path.cwd().resolve():
+    def refresh(self, path: str, read: str, text: Text) -> None:
+        """Rewrite a committed file that quotes results, if this is a build into the project's own folder.
+
+        A file that no longer holds what the job `read` has been edited meanwhile, and is left alone.
+        """
+        if self.root.resolve() == Path.cwd().resolve() and text.content != read:
             partial = Path(path).with_suffix(".partial")
             text.save(str(partial))
-            partial.replace(path)
+            if Path(path).read_text(encoding="utf-8") == read:
+                partial.replace(path)
+            partial.unlink(missing_ok=True)
 
     def arrays(self, path: str) -> dict[str, Any]:
         content: dict[str, Any] = storage.read(self.locate(path), "arrays", ())

@@ -18,9 +18,10 @@ DIABETES_PATIENTS = 442
 
 def load(folder: str | Path, overrides: Mapping[str, Any]) -> Settings:
     """`config.yaml` in `folder`, with `overrides` laid over it."""
-    settings = _merge(read_yaml(Path(folder, "config.yaml")), overrides)
+    schema = read_yaml(Path(folder, "schema.yaml"))
+    settings = _merge(_merge(_defaults(schema), read_yaml(Path(folder, "config.yaml"))), overrides)
     settings = {key: value if key == "output" else _with_numbers(value) for key, value in settings.items()}
-    validator = Draft202012Validator(read_yaml(Path(folder, "schema.yaml")))
+    validator = Draft202012Validator(schema)
     faults = [_describe(error) for error in validator.iter_errors(settings)] or list(_conflicts(settings))
     if faults:
         raise ValueError("the settings are wrong:\n" + "\n".join(f"  {fault}" for fault in faults))
@@ -40,6 +41,12 @@ def read_yaml(path: Path) -> Settings:
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold keys and values")
     return content
+
+
+def _defaults(schema: Settings) -> Settings:
+    """The values of the keys that a `config.yaml` from an earlier release lacks."""
+    found = {key: entry.get("default") or _defaults(entry) for key, entry in schema.get("properties", {}).items()}
+    return {key: value for key, value in found.items() if value}
 
 
 def _merge(base: Any, overrides: Any) -> Any:

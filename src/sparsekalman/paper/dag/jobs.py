@@ -2,12 +2,11 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from sparsekalman.paper import names
-from sparsekalman.paper.dag.sources import reached_from
+from sparsekalman.paper.dag.sources import digest
 from sparsekalman.paper.experiments import protocols
 from sparsekalman.paper.store import Settings, data_path, run_path
 
@@ -15,7 +14,7 @@ from sparsekalman.paper.store import Settings, data_path, run_path
 POWERS_A_JOB = 7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """A call of `function` in this package, which `reads` files under the output folder.
 
@@ -27,15 +26,11 @@ class Job:
     reads: list[str]
     code: list[str]
 
-    def inputs(self, root: str) -> list[str]:
-        module = f"paper/{self.function.rsplit('.', 1)[0].replace('.', '/')}.py"
-        code = reached_from("paper/__main__.py", module, *self.code)
-        return [*(Path(root, path).as_posix() for path in self.reads), *code]
-
     def describe(self, root: str) -> str:
         """Snakemake reruns a job when this changes, so `arguments` holds only the settings that matter to it."""
+        module = f"paper/{self.function.rsplit('.', 1)[0].replace('.', '/')}.py"
         content = {"function": self.function, "arguments": self.arguments, "root": root, "reads": self.reads}
-        return json.dumps(content, sort_keys=True)
+        return json.dumps({**content, "source": digest("paper/__main__.py", module, *self.code)}, sort_keys=True)
 
 
 def section(settings: Settings, experiment: str) -> Settings:
@@ -46,7 +41,7 @@ def section(settings: Settings, experiment: str) -> Settings:
 
 
 def blocks(settings: Settings, experiment: str, protocol: str) -> list[str]:
-    if protocol == "replay":
+    if protocol in ("replay", names.AUTHORS):
         return [names.AUTHORS]
     first, size = settings["first_seed"], settings["seeds_per_job"]
     end = first + section(settings, experiment)["seeds"]
@@ -80,17 +75,32 @@ def run(settings: Settings, experiment: str, protocol: str, method: str, block: 
         "oracle": [],
         "lasso": ["lasso"],
         "vias": ["vias"],
-        "ias": ["ensemble"],
+        "vias_converged": ["vias"],
+        "ias": [],
         "adaptive": ["prior_variance", *["rounded_digits"] * (protocol == "rounded")],
     }.get(method, ["prior_variance", "ensemble"])
+    if protocol == "replay" and experiment in names.LINEAR:
+        own = _as_published(own, own["published"][experiment])
+        keys = ["ias"] if method == "ias" else keys
     coordinates = {"experiment": experiment, "protocol": protocol, "method": method, "block": block}
+    vanilla = names.shares_round_0(protocol, method)
     code = [model_code(experiment, protocol), solver_code(method)]
     return Job(
         "experiments.runs.run",
         {**coordinates, "settings": {key: own[key] for key in keys}},
-        [data_path(experiment, block)],
+        run_files(experiment, protocol, [vanilla] if vanilla else [], block),
         code,
     )
+
+
+def _as_published(linear: Settings, counts: Settings) -> Settings:
+    """The linear experiment's settings, with the numbers of iterations that the authors' script runs."""
+    return {
+        **linear,
+        "ensemble": {**linear["ensemble"], "outer_iterations": counts["outer_iterations"]},
+        "vias": {**linear["vias"], "iterations": counts.get("vias_iterations", linear["vias"]["iterations"])},
+        "ias": {"outer_iterations": counts.get("ias_outer_iterations")},
+    }
 
 
 def sweep(settings: Settings, method: str, part: str) -> Job:
@@ -112,8 +122,8 @@ def sweep(settings: Settings, method: str, part: str) -> Job:
 
 def scores(settings: Settings, experiment: str, protocol: str, method: str) -> Job:
     chosen = blocks(settings, experiment, protocol)
-    # Which curve is drawn changes the score but not the run.
-    runs_protocol = "stated" if protocol == "curve" else protocol
+    # Which curve is drawn changes the score but not the run, and whose data are used changes only the block.
+    runs_protocol = "stated" if protocol in ("curve", names.AUTHORS) else protocol
     reads = [path for block in chosen for path in run_files(experiment, runs_protocol, [method], block)]
     arguments = {
         "experiment": experiment,
@@ -143,6 +153,8 @@ def model_code(experiment: str, protocol: str = "stated") -> str:
 
 
 def solver_code(method: str) -> str:
-    if method in (*names.BASELINES, "oracle"):
-        return f"baselines/{method}.py"
+    if method in (*names.BASELINES, "vias_converged", "oracle"):
+        return f"baselines/{method.partition('_')[0]}.py"
+    if method in names.LEE:
+        return "baselines/lee.py"
     return "methods/adaptive/method.py" if method == "adaptive" else f"methods/ensemble/{names.parse(method)[1]}.py"

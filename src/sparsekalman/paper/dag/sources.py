@@ -1,6 +1,7 @@
-"""Which source files a job runs. Snakemake reruns a job for an edit only if the file is among its inputs."""
+"""Which source files a job runs. Snakemake does not follow imports, so a digest of them goes in its params."""
 
 import ast
+import hashlib
 from functools import cache
 from pathlib import Path
 
@@ -14,6 +15,12 @@ CHOICES = (
     "methods/catalogue.py",
     "results/plots.py",
 )
+
+
+@cache
+def digest(*entries: str) -> str:
+    """Changes whenever a file that `entries` reach does."""
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in reached_from(*entries))).hexdigest()[:16]
 
 
 def reached_from(*entries: str) -> list[str]:

@@ -6,16 +6,26 @@ from sparsekalman.paper import names
 from sparsekalman.paper.dag import jobs
 from sparsekalman.paper.dag.jobs import Job
 from sparsekalman.paper.experiments.protocols import ABLATIONS
-from sparsekalman.paper.store import Settings, data_path, scores_path, sweep_path, table_path
+from sparsekalman.paper.notebooks import fingerprint
+from sparsekalman.paper.store import SETTINGS, Settings, data_path, scores_path, sweep_path, table_path
 
 TRAJECTORIES = "results/runs/trajectories.npz"
-HEADLINE = "figures/headline.md"
-SETTINGS = "results/settings.json"
 # Figures, tables and notebooks are quick to redo, so they depend on every model.
 MODELS = [f"models/{name}.py" for name in ("compressed_sensing", "transport", "darcy", "lorenz", "published")]
+PAPER_FIGURES = (
+    "fig1_trajectories",
+    "fig2_linear_recovery",
+    "fig3_linear_convergence",
+    "fig4_transport_iekf",
+    "fig5_transport_iekf_sl",
+    "fig6_darcy_iekf",
+    "fig7_darcy_iekf_sl",
+)
+# The experiments whose first data set a notebook reads.
+NOTEBOOK_DATA = {"4_darcy": ["darcy"], "5_adaptive": ["diabetes", "lorenz"]}
 NOTEBOOKS = {
     "1_method": ["fig1_trajectories"],
-    "2_linear": ["fig2_linear_recovery", "fig3_linear_convergence", "table5_linear"],
+    "2_linear": ["fig2_linear_recovery", "published/fig2_linear_recovery", "fig3_linear_convergence", "table5_linear"],
     "3_transport": [
         "fig4_transport_iekf",
         "fig5_transport_iekf_sl",
@@ -38,7 +48,7 @@ def targets(settings: Settings) -> dict[str, Job]:
     return {**_figures(settings), **_tables(settings)}
 
 
-def headline() -> Job:
+def headline(settings: Settings) -> Job:
     tables = ("table1_transport_error", "table2_transport_width", "table7_claims", "table8_error_and_runs")
     return _table("headline.write", [table_path(name) for name in tables])
 
@@ -47,10 +57,12 @@ def settings_record(settings: Settings) -> Job:
     return Job("notebooks.record_settings", {"settings": settings}, [], [])
 
 
-def notebook(name: str, fingerprint: str) -> Job:
+def notebook(settings: Settings, name: str) -> Job:
     reads = [SETTINGS, *(path for shown in NOTEBOOKS[name] for path in files(shown))]
+    reads += [data_path(experiment, settings["first_seed"]) for experiment in NOTEBOOK_DATA.get(name, ())]
+    source = f"notebooks/{name}.ipynb"
     code = [*MODELS, "methods/catalogue.py", "results/plots.py"]
-    return Job("notebooks.execute", {"path": f"notebooks/{name}.ipynb", "fingerprint": fingerprint}, reads, code)
+    return Job("notebooks.execute", {"path": source, "fingerprint": fingerprint(source)}, reads, code)
 
 
 def _figures(settings: Settings) -> dict[str, Job]:
@@ -62,6 +74,14 @@ def _figures(settings: Settings) -> dict[str, Job]:
             jobs.run_files("linear", "stated", [*names.VANILLA, "teki", *names.HALF, *names.BASELINES], seed),
             seed=seed,
             interval_round=linear["interval_round"],
+        ),
+        "published/fig2_linear_recovery": _figure(
+            "linear.published_recovery",
+            [
+                path
+                for experiment in names.LINEAR
+                for path in jobs.run_files(experiment, "replay", list(names.ON_AUTHORS_DATA), names.AUTHORS)
+            ],
         ),
         "fig3_linear_convergence": _figure(
             "linear.convergence",
@@ -105,20 +125,29 @@ def _tables(settings: Settings) -> dict[str, Job]:
             "printed.compare", reads, experiment=experiment, score=score
         )
     ablated = [path for name, (*_, methods) in ABLATIONS.items() for path in _scores(["transport"], methods, [name])]
+    on_authors_data = _scores(names.LINEAR, names.ON_AUTHORS_DATA, [names.AUTHORS, "replay"])
+    linear = [*_scores(names.LINEAR, names.LINEAR_METHODS), *_scores(["linear"], names.LEE), *on_authors_data]
     evidence = [
-        *_scores(["linear"], [*names.VANILLA, *names.HALF, *names.BASELINES]),
+        *_scores(names.LINEAR, names.ON_AUTHORS_DATA),
+        *on_authors_data,
+        *_scores(["linear", "darcy"], names.LEE),
         *_scores(["linear_tall", "transport", "darcy"], names.SPARSE),
         *_sweep_files(settings),
         data_path("transport", seed),
     ]
     return {
         **found,
-        "table5_linear": _table("methods.linear", _scores(names.LINEAR, names.LINEAR_METHODS), sizes=_sizes(settings)),
+        "table5_linear": _table("methods.linear", linear, sizes=_sizes(settings)),
         "table6_ablation": _table(
             "printed.ablation", [*ablated, *_scores(["transport"], names.HALF, ["stated", "published"])]
         ),
         "table7_claims": _table(
-            "claims.judge", evidence, seed=seed, interval_round=interval_round, sweep=_sweep(settings)
+            "claims.judge",
+            evidence,
+            seed=seed,
+            interval_round=interval_round,
+            sweep=_sweep(settings),
+            sizes=_sizes(settings),
         ),
         "table8_error_and_runs": _table(
             "methods.cost",

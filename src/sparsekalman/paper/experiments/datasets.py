@@ -11,7 +11,7 @@ from sparsekalman.models.transport import Transport
 from sparsekalman.paper.names import AUTHORS
 from sparsekalman.paper.store import Arrays, Settings, Store, seeds_in
 
-AUTHORS_SEEDS = {"transport": 1234567, "darcy": 1}
+AUTHORS_SEEDS = {"linear": 123456789, "linear_tall": 1234567, "transport": 1234567, "darcy": 1}
 
 
 def authors_generator(experiment: str) -> np.random.RandomState:
@@ -34,6 +34,7 @@ def dataset(experiment: str, seed: int | str, settings: Settings) -> Settings:
     if experiment in ("lorenz", "diabetes"):
         return {**settings, **(_lorenz if experiment == "lorenz" else _diabetes)(settings, rng)}
     content = dict(settings)
+    source = authors_generator(experiment) if seed == AUTHORS else rng
     model: Transport | Darcy | CompressedSensing
     if experiment == "transport":
         model, dim = Transport(settings["modes"], settings["points"]), 2 * settings["modes"]
@@ -41,12 +42,11 @@ def dataset(experiment: str, seed: int | str, settings: Settings) -> Settings:
         model, dim = Darcy(settings["modes"], settings["nodes"]), settings["modes"] ** 2
     else:
         dim = settings["dim"]
-        model = CompressedSensing.gaussian(settings["observations"], dim, rng)
+        model = CompressedSensing.gaussian(settings["observations"], dim, source)
         content["matrix"] = model.matrix
     truth = np.zeros(dim)
     truth[settings["support"]] = settings["values"]
     clean = model(truth)
-    source = authors_generator(experiment) if seed == AUTHORS else rng
     noise = source.normal(0, np.sqrt(settings["noise_variance"]), clean.size)
     return {**content, "truth": truth, "noise": noise, "data": clean + noise}
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from sparsekalman.paper.names import LINEAR
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -13,6 +15,7 @@ class Protocol:
     scripts_model: bool = False
     interleaved_curve: bool = False
     plain_inverse: bool = False
+    lars: bool = False
 
 
 # Each switches one difference on, and lists the methods that it can affect.
@@ -28,6 +31,8 @@ ABLATIONS = {
 def protocol(name: str, experiment: str) -> Protocol:
     """`replay` is the published protocol on the authors' draws."""
     if name in ("published", "replay"):
+        if experiment in LINEAR:
+            return Protocol(iekf_prior_term=False, plain_inverse=True, lars=True)
         shared = Protocol(iekf_prior_term=False, noise_factor=10, scripts_model=True)
         return (
             replace(shared, iekf_step_size=0.1, interleaved_curve=True)

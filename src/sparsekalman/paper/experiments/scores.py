@@ -4,8 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.models.darcy import Darcy
-from sparsekalman.paper.experiments import forward as experiments
-from sparsekalman.paper.experiments import protocols
+from sparsekalman.paper.experiments import forwards, protocols
 from sparsekalman.paper.experiments.datasets import AUTHORS_SEEDS
 from sparsekalman.paper.names import AUTHORS, TAILS, VANILLA, parse, power
 from sparsekalman.paper.store import Row, Rows, Settings, Store, data_path, run_path, sweep_path
@@ -22,12 +21,13 @@ def score(store: Store, experiment: str, protocol: str, runs_protocol: str, meth
 
 
 def score_run(dataset: Settings, run: Settings, experiment: str, protocol: str) -> list[Row]:
-    """A row for each round. `terms` and `right_support` are those of the last."""
+    """A row for each round. `failures`, `terms` and `right_support` are those of the last."""
     rows = []
     for index, mean in enumerate(run["means"]):
         row = {
             "round": index,
             "runs": run["evaluations"][index] if "evaluations" in run else np.nan,
+            "failures": run.get("failures", np.nan),
             "terms": run["active"].sum(),
         }
         if experiment == "diabetes":
@@ -69,7 +69,7 @@ class Sweep:
 
 def band(dataset: Settings, protocol: str, members: Array, x: Array) -> Array:
     """(2, points) the 2.5% and 97.5% quantiles of the members' transport curves."""
-    curves = experiments.curve(dataset, protocols.protocol(protocol, "transport"), members, x)
+    curves = forwards.curve(dataset, protocols.protocol(protocol, "transport"), members, x)
     return np.quantile(curves, TAILS, axis=0)
 
 

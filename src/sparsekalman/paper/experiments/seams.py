@@ -1,17 +1,19 @@
-"""The library's updates, given a protocol's quirks and draws through their seams."""
+"""Where the reproduction reaches into the library: for a protocol's quirks and draws, and to share round 0."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from sparsekalman import IEKF, IEKFSL, TEKI
+from sparsekalman import IEKF, IEKFSL, TEKI, Inversion
 from sparsekalman.arrays import Array
+from sparsekalman.methods.ensemble.alternation import Alternation, Origin
 from sparsekalman.methods.ensemble.method import EnsembleMethod
 from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import anomalies, regress
 from sparsekalman.paper.experiments.protocols import Protocol
+from sparsekalman.paper.store import Settings
 from sparsekalman.problem.covariance import Covariance
 
 UPDATES: dict[str, type[EnsembleMethod]] = {"iekf": IEKF, "iekf_sl": IEKFSL, "teki": TEKI}
@@ -60,3 +62,33 @@ def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: Draws | Non
     if quirks.plain_inverse:
         seams["_regress"] = inverted
     return type(kind.__name__, (kind,), seams)
+
+
+def end_of_round_0(inversion: Inversion) -> Settings | None:
+    """What later rounds need of a vanilla run that has just taken its last step. No penalty has acted by then."""
+    snapshot = inversion._snapshot
+    state = snapshot.state
+    assert isinstance(state, Alternation)
+    if state.origin is None or not state.round_ended_by or state.closing_runs:
+        return None
+    kept = ("request", "members", "ignored", "sensitivity", "guards", "round_ended_by")
+    return {
+        "state": {name: getattr(state, name) for name in kept},
+        "mean_output": state.origin.outputs.mean(axis=0),
+        "ledger": asdict(snapshot.ledger),
+        "random_state": snapshot.random_state,
+    }
+
+
+def skip_round_0(inversion: Inversion, shared: Settings) -> None:
+    """Bring a new inversion to where `end_of_round_0` found the vanilla one."""
+    fresh = inversion._snapshot
+    assert isinstance(fresh.state, Alternation)
+    # Of the last step's members, the closing run can need only their mean output.
+    origin = Origin(shared["state"]["members"][:1], shared["mean_output"][None], np.ones(1, dtype=bool), 0.0)
+    inversion._snapshot = replace(
+        fresh,
+        state=replace(fresh.state, **shared["state"], origin=origin),
+        ledger=replace(fresh.ledger, **shared["ledger"]),
+        random_state=shared["random_state"],
+    )

@@ -31,6 +31,28 @@ def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
     return Drawing(figure)
 
 
+def published_recovery(store: Store) -> Drawing:
+    """The authors' two data sets, one above the other, as their scripts solve them."""
+    figure = canvas(7.4)
+    layout = [(*names.VANILLA, "lasso", "ias"), (*names.HALF, "vias")]
+    for part, experiment in zip(figure.subfigures(2, squeeze=False).flat, names.LINEAR, strict=True):
+        dataset = store.data(experiment, names.AUTHORS)
+        axes = part.subplots(2, 4, sharex=True, sharey=True)
+        for row, methods in zip(axes, layout, strict=True):
+            for ax, method in zip(row, methods, strict=False):
+                run = store.run(experiment, "replay", method, names.AUTHORS)
+                interval = run["intervals"][-1] if methods is layout[1] else None
+                draw_coefficients(ax, method, dataset["truth"], run["means"][-1], interval)
+                ax.set_title(f"{LABELS[method]}: error {np.linalg.norm(run['means'][-1] - dataset['truth']):.2f}")
+            row[0].set_ylabel("$u_i$")
+        for ax in axes[1]:
+            ax.set_xlabel("index $i$")
+        axes[1, 3].axis("off")
+        axes[1, 3].legend(*axes[1, 2].get_legend_handles_labels(), loc="center")
+        part.suptitle(f"The authors' data with k = {dataset['observations']}, published protocol")
+    return Drawing(figure)
+
+
 def convergence(store: Store, sweep: Settings) -> Drawing:
     scores = Sweep(store, **sweep)
     figure = canvas(3.0)

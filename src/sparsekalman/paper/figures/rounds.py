@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from sparsekalman.arrays import Array
-from sparsekalman.paper.experiments import forward as experiments
-from sparsekalman.paper.experiments import protocols
+from sparsekalman.models.darcy import Darcy
+from sparsekalman.paper.experiments import forwards, protocols
 from sparsekalman.paper.experiments.scores import band
 from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
 from sparsekalman.paper.labels import LABELS, shown_rounds
@@ -25,12 +25,13 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
                 _draw_curve(ax, method, dataset, protocol, run["ensembles"][index])
             else:
                 draw_coefficients(ax, method, dataset["truth"], run["means"][index], run["intervals"][index])
+                _mark_twins(ax, dataset)
             ax.set_title(f"{LABELS[method]}, round {index}")
         row[0].set_ylabel("$u(x)$" if experiment == "transport" else "$u_i$")
     for ax in axes[-1]:
         ax.set_xlabel("$x$" if experiment == "transport" else "coefficient $i$")
     figure.suptitle(f"{experiment.capitalize()}, {'stated' if protocol == 'stated' else 'published'} protocol")
-    return Drawing.with_legend(figure, 3)
+    return Drawing.with_legend(figure, 4)
 
 
 def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval: Array | None) -> None:
@@ -43,10 +44,18 @@ def draw_coefficients(ax: Axes, method: str, truth: Array, mean: Array, interval
     ax.plot(index[truth != 0], truth[truth != 0], **{**TRUTH, "label": "true non-zero entry"})
 
 
+def _mark_twins(ax: Axes, dataset: Settings) -> None:
+    """A twin at a true entry's value fits the data exactly as well as that entry."""
+    truth, labels = dataset["truth"], Darcy(dataset["modes"], dataset["nodes"]).twins()
+    values = np.bincount(labels, truth)[labels]
+    twins = np.flatnonzero((values != 0) & (truth == 0))
+    ax.plot(twins, values[twins], **{**TRUTH, "marker": "D", "color": "0.4", "label": "its twin, which fits as well"})
+
+
 def _draw_curve(ax: Axes, method: str, dataset: Settings, protocol: str, members: Array) -> None:
     x = np.linspace(0, 1, 300)
     quirks = protocols.protocol(protocol, "transport")
-    estimate, truth = experiments.curve(dataset, quirks, np.array([members.mean(axis=0), dataset["truth"]]), x)
+    estimate, truth = forwards.curve(dataset, quirks, np.array([members.mean(axis=0), dataset["truth"]]), x)
     ax.fill_between(
         x,
         *band(dataset, protocol, members, x),

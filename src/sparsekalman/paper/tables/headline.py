@@ -7,16 +7,19 @@ from sparsekalman.paper.store import Store, Text
 from sparsekalman.paper.tables.layout import markdown, show
 
 README = "README.md"
+# The error that each experiment's row gives, by the first word of its name.
+MEASURES = {"Linear": "‖u − u*‖", "Transport": "‖u − u*‖/√d", "Darcy": "‖u − u*‖/√d, twins summed"}
 START, END = "<!-- The workflow writes this passage. -->\n", "\n<!-- End of the passage. -->"
 
 
 def write(store: Store) -> Text:
     passage = _passage(store)
-    before, start, rest = Path(README).read_text(encoding="utf-8").partition(START)
+    readme = Path(README).read_text(encoding="utf-8")
+    before, start, rest = readme.partition(START)
     _, end, after = rest.partition(END)
     if not end:
         raise ValueError(f"{README} must keep the lines {START.strip()} and {END.strip()}, in that order")
-    store.refresh(README, Text(before + start + passage + end + after))
+    store.refresh(README, readme, Text(before + start + passage + end + after))
     return Text(passage)
 
 
@@ -30,7 +33,7 @@ def _passage(store: Store) -> str:
     cost = {(row["experiment"], row["method"]): row for row in store.table("table8_error_and_runs")}
     rows = []
     for experiment in dict.fromkeys(experiment for experiment, _ in cost):
-        row = {"Median error (model runs)": experiment}
+        row = {"Median error (model runs)": experiment, "measure": MEASURES[experiment.partition(",")[0]]}
         for method in ("ℓ0.5-IEKF-SL", "Adaptive"):
             entry = cost[experiment, method]
             row[method] = f"{show(float(entry['error']))} ({float(entry['runs']):,.0f})"
@@ -41,11 +44,15 @@ def _passage(store: Store) -> str:
                 "Adaptive's 95% intervals cover": f"{float(cost[experiment, 'Adaptive']['coverage']):.0%}",
             }
         )
+    widths = [float(cost["Darcy", method]["width"]) for method in ("Adaptive", "oracle")]
     return (
         f"- {replayed} of the {len(printed)} printed transport numbers replay to the last digit, "
         "with the settings of the authors' scripts.\n"
         f"- With the settings of their text, {best['method']}'s last transport error is {float(best['median']):.3f} "
         f"as a median over seeds, against {best['printed'] or 'none'} in print.\n"
         f"- Of {len(claims)} claims, {counts['holds']} hold, {counts['holds in part']} hold in part, "
-        f"and {counts['does not hold']} do not hold:\n{failed}\n{markdown(rows)}"
+        f"and {counts['does not hold']} do not hold:\n{failed}\n{markdown(rows)}\n"
+        "The rows use three different errors, so compare within a row. Coverage is that of the true non-zero entries. "
+        "On Darcy it comes from intervals that span twins, modes that the grid cannot tell apart: they are "
+        f"{widths[0] / widths[1]:.0f} times as wide as the oracle's, which is told the right twin.\n"
     )

@@ -28,14 +28,21 @@ LEGEND = (
 
 
 def linear(store: Store, sizes: dict[str, int]) -> Table:
-    rows = [
-        _row(experiment_title(experiment, sizes), LABELS[method], store.scores(experiment, method))
-        for experiment in names.LINEAR
-        for method in names.LINEAR_METHODS
-    ]
+    rows = []
+    for experiment in names.LINEAR:
+        title = experiment_title(experiment, sizes)
+        methods = [*names.LINEAR_METHODS[:-2], *names.LEE] if experiment == "linear" else names.LINEAR_METHODS[:-2]
+        for label, protocol, chosen in (
+            (title, "stated", [*methods, *names.LINEAR_METHODS[-2:]]),
+            (f"{title}, authors' data, stated", names.AUTHORS, list(names.ON_AUTHORS_DATA)),
+            (f"{title}, authors' data, published", "replay", list(names.ON_AUTHORS_DATA)),
+        ):
+            rows += [_row(label, LABELS[method], store.scores(experiment, method, protocol)) for method in chosen]
     caption = (
         f"The linear experiment at the last round; the error is ‖u − u*‖. {LEGEND} Right largest asks only that "
-        "the largest entries be the true ones. The baselines are given the matrix, so they run no model."
+        "the largest entries be the true ones. LASSO, IAS and VIAS are given the matrix, so they run no model. "
+        "Under the stated protocol IAS runs to convergence, and VIAS for the iterations that the paper gives. "
+        "The rows on the authors' data are one run each; the published ones take the iterations of their scripts."
     )
     return _table(caption, rows, ["error", "right_support", "right_largest", "terms", "coverage", "width", "runs"])
 
