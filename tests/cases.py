@@ -1,5 +1,7 @@
 """The base case that most tests share, and closed forms to hold it to."""
 
+import zlib
+
 import numpy as np
 
 import sparsekalman as sk
@@ -24,6 +26,11 @@ CLOSE = 4 * 0.01 * np.sqrt(np.linalg.inv(MATRIX.T @ MATRIX).diagonal().max())
 
 def linear(u):
     return u @ MATRIX.T
+
+
+def patchy(u):
+    """Fails at about a tenth of all inputs, always the same ones."""
+    return None if zlib.crc32(u.tobytes()) % 10 == 0 else linear(u)
 
 
 def base_problem(**changes):

@@ -1,6 +1,8 @@
+import subprocess
+
 import numpy as np
 import pytest
-from cases import DATA, Counted, base_problem, linear
+from cases import DATA, Counted, base_problem, correlated, linear
 
 import sparsekalman as sk
 
@@ -26,12 +28,19 @@ def edited(array, index, value):
         ({"prior_cov": np.ones((12, 12))}, "prior_cov is not positive definite"),
         ({"prior_cov": np.ones((12, 3))}, r"prior_cov.*\(12, 3\)"),
         ({"prior_cov": np.inf}, "prior_cov is inf"),
-        ({"data": edited(DATA, 17, np.nan)}, r"data\[17\] is nan"),
-        ({"data": np.ma.masked_equal([1, 2, 3], 2)}, r"data\[1\] is nan"),
+        ({"data": edited(DATA, 17, np.inf)}, r"data\[17\] is inf"),
+        ({"data": np.ma.masked_all(3)}, "no observation that is not missing"),
+        ({"noise_cov": edited(np.ones(40), 5, np.nan), "data": edited(DATA, 2, np.nan)}, r"noise_cov\[5\] is nan"),
+        ({"prior_cov": 0}, "every parameter is fixed"),
+        ({"prior_cov": edited(np.ones(12), 3, -1)}, r"prior_cov\[3\] is -1"),
+        ({"prior_cov": edited(correlated(12, 0.5), (3, 3), 0)}, r"prior_cov\[0, 3\].*must be 0"),
+        ({"log": [4]}, r"prior_mean\[4\] is 0.0.*positive"),
+        ({"log": "k", "prior_mean": 1}, "log holds 'k'"),
+        ({"output_names": ["a", "b"]}, "output_names has 2 names"),
         ({"data": DATA + 1j}, "data.*complex"),
         ({"data": ["a"]}, "data must hold real numbers"),
         ({"data": []}, "data is empty"),
-        ({"data": np.ones((4, 10))}, r"data.*\(4, 10\)"),
+        ({"data": np.ones((4, 10)), "noise_cov": np.ones((10, 4))}, r"noise_cov.*\(10, 4\)"),
         ({"noise_cov": np.ones(39)}, r"noise_cov has shape \(39,\), but data has 40"),
         ({"prior_mean": np.zeros(11)}, "prior_mean gives 11, dim gives 12"),
         ({"names": ["a", "b"]}, "names gives 2, dim gives 12"),
@@ -39,7 +48,7 @@ def edited(array, index, value):
         ({"dim": None}, "dim is needed"),
         ({"dim": 2.5}, "dim must be an integer"),
         ({"bounds": (1, 2)}, r"prior_mean\[0\] is 0.0.*within bounds"),
-        ({"bounds": (0, edited(np.ones(12), 4, 0))}, r"bounds\[0\]\[4\].*below the upper"),
+        ({"bounds": (0, edited(np.ones(12), 4, -1))}, r"bounds\[0\]\[4\].*at most the upper"),
         ({"bounds": [(0, 1)] * 12}, "bounds must be a pair"),
     ],
 )
@@ -96,3 +105,19 @@ def test_a_problem_cannot_be_changed_under_an_inversion():
         problem.noise_cov = 1
     with pytest.raises(ValueError, match="read-only"):
         problem.data[0] = 1
+
+
+def test_a_keyword_of_the_method_is_sent_there():
+    with pytest.raises(TypeError, match=r"method=Adaptive\(budget=50\)"):
+        sk.solve(linear, base_problem(), budget=50)
+    with pytest.raises(TypeError, match=r"unexpected keyword argument 'sead'$"):
+        sk.Inversion(base_problem(), sead=1)
+
+
+def test_a_failed_program_shows_the_end_of_its_stderr():
+    def model(u):
+        subprocess.run("seq 5000 >&2; echo no licence >&2; exit 3", shell=True, check=True, capture_output=True)
+
+    with pytest.raises(sk.ForwardModelError, match=r"5000\nno licence") as caught:
+        sk.solve(model, base_problem())
+    assert len(str(caught.value)) < 1500

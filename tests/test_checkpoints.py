@@ -1,11 +1,10 @@
-import json
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import CLOSE, DATA, NOISE, TRUTH, Counted, assert_identical, base_problem, correlated, linear, run
+from cases import CLOSE, DATA, NOISE, TRUTH, Counted, assert_identical, base_problem, correlated, linear, patchy, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsekalman as sk
@@ -45,33 +44,117 @@ def test_reloading_at_every_moment_changes_no_bit(method, path, elaborate):
     assert_identical(inversion.result, run(method, Counted(bent, period=7), problem, **options))
 
 
-def test_ctrl_c_loses_at_most_one_batch(method, path):
+def test_ctrl_c_loses_only_the_run_in_flight_and_leaves_one_file(method, path):
     with pytest.raises(KeyboardInterrupt):
-        run(
-            method,
-            Counted(period=20 if isinstance(method, sk.Adaptive) else 200, failure=KeyboardInterrupt()),
-            checkpoint=path,
-        )
-    assert sk.Inversion.load(path).evaluations == (13 if isinstance(method, sk.Adaptive) else 180)
-    done, model = sk.Inversion.load(path).evaluations, Counted()
+        run(method, Counted(period=20, failure=KeyboardInterrupt()), checkpoint=path)
+    assert list(path.parent.iterdir()) == [path]
+    assert sk.Inversion.load(path).evaluations == 19
+    model = Counted()
     resumed = run(method, model, checkpoint=path)
     assert_identical(resumed, run(method))
-    assert len(model.inputs) == resumed.evaluations - done
+    assert len(model.inputs) == resumed.evaluations - 19
     assert_identical(run(method, Counted(period=1), checkpoint=path), resumed)
 
 
-def test_a_killed_process_is_resumed(method, path):
-    last = 26 if isinstance(method, sk.Adaptive) else 999
-    program = f"""
-import os
+def test_ask_and_tell_go_on_from_the_middle_of_a_batch(method, path):
+    with pytest.raises(KeyboardInterrupt):
+        run(method, Counted(period=20, failure=KeyboardInterrupt()), checkpoint=path)
+    inversion, model = sk.Inversion.load(path), Counted()
+    while not inversion.done:
+        inversion.tell([model(point) for point in inversion.ask()])
+    assert_identical(inversion.result, run(method))
+    assert len(model.inputs) == inversion.evaluations - 19
+
+
+KILLED = """
+import os, signal, time
+from concurrent.futures import ThreadPoolExecutor
 from cases import *
 from sparsekalman import *
-model = Counted(lambda u: os._exit(9) if len(model.inputs) == {last} else linear(u))
-run({method!r}, model, checkpoint={str(path)!r})
+log = os.open({log!r}, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+
+def model(u):
+    os.write(log, b".")
+    if os.fstat(log).st_size >= {last}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    time.sleep(0.002 * np.random.default_rng().random() * bool({workers}))
+    return patchy(u)
+
+run({method!r}, model, checkpoint={path!r}, executor=ThreadPoolExecutor({workers}) if {workers} else None)
 """
-    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent).returncode == 9
-    assert sk.Inversion.load(path).evaluations > 0
-    assert_identical(run(method, checkpoint=path), run(method))
+
+
+def kill_at(last, method, path, workers=0):
+    """Gives the runs started so far, in all calls for this path."""
+    log = path.with_suffix(".log")
+    program = KILLED.format(log=str(log), last=last, method=method, path=str(path), workers=workers)
+    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent).returncode == -9
+    return log.stat().st_size
+
+
+@pytest.mark.parametrize("workers", [0, 3])
+def test_two_kills_repeat_only_the_runs_in_flight(method, path, workers):
+    unbroken = run(method, patchy)
+    for last in (unbroken.evaluations // 4, unbroken.evaluations * 2 // 3):
+        started = kill_at(last, method, path, workers)
+    model = Counted(patchy)
+    assert_identical(run(method, model, checkpoint=path), unbroken)
+    assert 2 <= started + len(model.inputs) - unbroken.evaluations <= 2 * max(workers, 1)
+
+
+def test_a_torn_journal_loses_one_run_and_deleting_the_checkpoint_starts_afresh(path):
+    kill_at(10, sk.Adaptive(), path)
+    journal = path.with_name("run.npz.journal")
+    assert sk.Inversion.load(path).evaluations == 9
+    journal.write_bytes(journal.read_bytes()[:-5])
+    assert sk.Inversion.load(path).evaluations == 8
+    path.unlink()
+    model = Counted()
+    assert run(sk.Adaptive(), model, checkpoint=path).evaluations == len(model.inputs)
+    assert not journal.exists()
+
+
+def test_a_vectorized_batch_that_raised_is_resumed_row_by_row(method, path):
+    def model(members):
+        if np.any(np.modf(1e12 * np.abs(members[:, 2]))[0] > 0.8):
+            raise ArithmeticError
+        return linear(members)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(method, Counted(model, 8, KeyboardInterrupt()), vectorized=True, checkpoint=path)
+    assert_identical(*(run(method, model, vectorized=True, checkpoint=file) for file in (path, None)))
+
+
+def test_a_mended_model_goes_on_from_the_runs_that_worked(method, path):
+    broken = Counted(lambda u: linear(u) if len(broken.inputs) <= 5 else None)
+    with pytest.raises(sk.ForwardModelError):
+        run(method, broken, checkpoint=path)
+    model = Counted()
+    assert_allclose(run(method, model, checkpoint=path).mean, TRUTH, atol=CLOSE)
+    assert not any(np.array_equal(point, broken.inputs[2]) for point in model.inputs)
+
+
+@pytest.mark.parametrize("larger", [500, None])
+def test_a_run_that_ended_on_its_budget_goes_on_with_a_larger_one(path, larger):
+    problem, model = base_problem(data=bent(TRUTH) + NOISE), Counted(bent)
+    for budget in (20, 30):
+        with pytest.warns(sk.InversionWarning):
+            assert run(sk.Adaptive(budget=budget), model, problem, checkpoint=path).stop_reason == "budget"
+    with pytest.raises(ValueError, match="method"):
+        run(sk.Adaptive(budget=10), model, problem, checkpoint=path)
+    result = run(sk.Adaptive(budget=larger), model, problem, checkpoint=path)
+    assert (result.stop_reason, result.evaluations) == ("converged", len(model.inputs))
+    assert_allclose(result.mean, TRUTH, atol=2 * CLOSE)
+
+
+def test_a_save_keeps_the_mode_and_clears_up_after_a_killed_one(path):
+    inversion = sk.Inversion(base_problem())
+    inversion.save(path)
+    path.chmod(0o600)
+    path.with_name(f".run.npz.{'0' * 32}.partial").write_bytes(b"PK")
+    inversion.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_a_save_that_is_cut_short_leaves_the_old_file(path, monkeypatch):
@@ -90,10 +173,23 @@ def test_a_save_that_is_cut_short_leaves_the_old_file(path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
-def from_the_future(path):
-    arrays = dict(np.load(path))
-    header = {**json.loads(arrays["header"].tobytes()), "version": 99}
-    np.savez(path, **{**arrays, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+def rewritten(old, new):
+    def spoil(path):
+        arrays = dict(np.load(path))
+        header = arrays["header"].tobytes().replace(old.encode(), new.encode())
+        np.savez(path, **{**arrays, "header": np.frombuffer(header, np.uint8)})
+
+    return spoil
+
+
+def declaring(shape):
+    """Long enough that reading less than all of it never reaches the checksum."""
+
+    def spoil(path):
+        np.savez(path, **np.load(path), spare=np.ones((200, 300)))
+        path.write_bytes(path.read_bytes().replace(b"(200, 300), }" + b" " * 20, f"{shape}, }}".ljust(33).encode()))
+
+    return spoil
 
 
 def flip_a_byte(path):
@@ -112,7 +208,11 @@ def flip_a_byte(path):
         (lambda path: np.savez(path, x=[1]), "not a sparsekalman checkpoint"),
         (lambda path: np.savez(path, header=np.array([{}])), "not a sparsekalman checkpoint"),
         (lambda path: run(sk.Adaptive()).save(path), "holds a sparsekalman.result"),
-        (from_the_future, "version 99"),
+        (rewritten('"version": 2', '"version": 99'), "version 99.*upgrade"),
+        (rewritten('"budget"', '"thrift"'), "Adaptive with thrift; upgrade"),
+        (rewritten('"Adaptive"', '"Sampler"'), "a Sampler; upgrade"),
+        (declaring((200, 100)), "damaged"),
+        (declaring((10**6, 10**7)), "damaged"),
         (lambda path: sk.Inversion(base_problem(data=DATA + 1e-9), seed=0).save(path), "problem.data"),
         (lambda path: sk.Inversion(base_problem(), seed=1).save(path), "seed"),
         (lambda path: sk.Inversion(base_problem(), seed=0, hyperprior=None).save(path), "hyperprior"),

@@ -19,6 +19,7 @@ from cases import (
 )
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
@@ -75,7 +76,8 @@ def test_a_model_that_dies_midway_is_an_error(method, survives):
 
 
 @pytest.mark.parametrize(
-    ("period", "failure"), [(7, np.nan), (20, 1e19), (3, -np.inf), (11, -1e12), (5, OSError("disk"))]
+    ("period", "failure"),
+    [(7, np.nan), (20, 1e19), (3, -np.inf), (11, -1e12), (5, OSError("disk")), (20, -9999), (9, SystemExit(0))],
 )
 def test_failed_runs_are_counted_and_worked_around(method, period, failure):
     model = Counted(period=period, failure=failure)
@@ -301,3 +303,112 @@ def test_random_failures_and_any_prior_mean_leave_the_answer(method, seed, share
         seed=seed,
     )
     assert_allclose(result.mean - shift, TRUTH, atol=CLOSE)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("flat", [False, True])
+def test_data_may_have_any_shape(method, vectorized, flat):
+    shape = (2, 4, 5)
+    problem = base_problem(data=DATA.reshape(shape), noise_cov=np.full(shape, 1e-4))
+    model = linear if flat else lambda u: linear(u).reshape(*u.shape[:-1], *shape)
+    result = run(method, model, problem, vectorized=vectorized)
+    assert_identical(result, run(method, vectorized=vectorized))
+    assert_allclose(result.prediction, linear(result.mean).reshape(shape))
+
+
+def test_a_transposed_output_is_refused(method):
+    with pytest.raises(ValueError, match=r"\(10, 4\).*\(4, 10\)"):
+        run(method, lambda u: linear(u).reshape(4, 10).T, base_problem(data=DATA.reshape(4, 10)))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_missing_observations_are_as_if_left_out_and_are_predicted(method, masked):
+    gaps, noise = np.isin(np.arange(40), [0, 7, 8]), 1e-4 * correlated(40, 0.3)
+    data = np.ma.masked_array(DATA, gaps) if masked else np.where(gaps, np.nan, DATA)
+
+    def model(u):
+        return np.where(np.arange(40) == 7, np.nan, linear(u))
+
+    result = run(method, model, base_problem(data=data, noise_cov=noise))
+    without = base_problem(data=DATA[~gaps], noise_cov=noise[np.ix_(~gaps, ~gaps)])
+    assert_allclose(result.interval(), run(method, lambda u: linear(u)[~gaps], without).interval(), atol=1e-9)
+    assert_allclose(result.prediction, model(result.mean))
+    assert result.failures == 0
+
+
+@pytest.mark.parametrize("by", ["variance", "bounds"])
+def test_a_fixed_parameter_is_held_and_costs_no_run(method, by):
+    held = np.isin(np.arange(12), [1, 7])
+    bounds = np.where(held, TRUTH, -np.inf), np.where(held, TRUTH, np.inf)
+    changes = {"bounds": bounds} if by == "bounds" else {"prior_cov": 1.0 * ~held, "prior_mean": TRUTH * held}
+    model = Counted()
+    result = run(method, model, base_problem(**changes))
+
+    def smaller(u):
+        return linear(np.insert(u, [1, 6], TRUTH[held]))
+
+    alone = run(method, smaller, base_problem(dim=10, bounds=(None, None) if by == "bounds" else None))
+    assert_array_equal(result.mean[~held], alone.mean)
+    assert result.evaluations == alone.evaluations
+    points = np.vstack([model.inputs, result.ensemble, *result.interval(), result.history[0].mean])
+    assert np.all(points[:, held] == TRUTH[held])
+    assert (result.active.tolist(), result.ignored.size) == ([2], 0)
+    assert result.summary().splitlines()[8].endswith("fixed")
+
+
+@pytest.mark.parametrize(
+    "log", [True, ["c", "e"], [2, -8], np.arange(12) % 2 == 0], ids=["all", "names", "indices", "mask"]
+)
+def test_a_logarithmic_parameter_is_the_exponential_of_a_plain_one(method, log):
+    problem = base_problem(prior_mean=50.0, log=log, names=list("abcdefghijkl"))
+
+    def plain(u):
+        return np.where(problem.log, np.log(u / 50), u - 50)
+
+    result, expected = run(method, lambda u: linear(plain(u)), problem), run(method)
+    assert problem.log[[2, 4]].all()
+    assert_allclose(plain(result.mean), expected.mean, atol=1e-6)
+    assert_allclose(plain(np.array(result.interval())), expected.interval(), atol=1e-4)
+    assert_array_equal(result.history[-1].mean, result.mean)
+
+
+def test_a_logarithmic_parameters_bounds_are_in_its_own_units(method):
+    model = Counted(lambda u: linear(np.log(u)))
+    result = run(method, model, base_problem(prior_mean=1, log=True, bounds=(0, 3)))
+    assert np.min(model.inputs) > 0
+    assert np.max(model.inputs) <= 3
+    assert_allclose(np.log(result.mean), TRUTH, atol=CLOSE)
+
+
+def test_the_additions_are_saved_and_plotted(method, tmp_path):
+    names = [f"well ${index}" for index in range(40)]
+    data = np.where(np.arange(40) == 3, np.nan, DATA).reshape(4, 10)
+    problem = base_problem(data=data, prior_cov=np.r_[0, np.ones(11)], prior_mean=1, log=True, output_names=names)
+    result = run(method, lambda u: linear(np.log(u)), problem, checkpoint=tmp_path / "run")
+    result.save(tmp_path / "result")
+    for loaded in (
+        sk.Result.load(tmp_path / "result"),
+        run(method, Counted(period=1), problem, checkpoint=tmp_path / "run"),
+    ):
+        assert_identical(loaded, result)
+        assert_array_equal(loaded.prediction, result.prediction)
+    assert [label.get_text() for label in loaded.plot_fit().get_xticklabels()] == names
+    assert loaded.plot_estimate().get_yscale() == "log"
+    assert loaded.plot_convergence().lines[1].get_ydata()[0] == 39 / 2
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(("names", "named"), [(None, "output 4"), ([f"well {n + 1}" for n in range(40)], "well 5")])
+def test_an_output_that_is_always_nan_is_named(method, names, named):
+    with pytest.raises(sk.ForwardModelError, match=f"no value for {named}\\. .*missing") as caught:
+        run(method, lambda u: np.where(np.arange(40) == 4, np.nan, linear(u)), base_problem(output_names=names))
+    assert "bounds" not in str(caught.value)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_output_that_is_cut_short_is_a_failed_run(method, vectorized):
+    model = Counted(lambda u: linear(u)[: 17 if len(model.inputs) == 20 else None])
+    result = run(method, (lambda members: [model(u) for u in members]) if vectorized else model, vectorized=vectorized)
+    assert_allclose(result.mean, TRUTH, atol=CLOSE)
+    assert result.failures == 1
+    assert "(17,)" in repr(result)

@@ -12,14 +12,16 @@ from sparsekalman.paper.tables import headline
 PROJECT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize(("page", "solved"), [("README.md", 1), ("docs/your-own-model.md", 2)])
-def test_the_examples_run_and_find_the_truth(page, solved, tmp_path):
+@pytest.mark.parametrize("page", ["README.md", "docs/your-own-model.md", "tests/stored/v1_examples.md"])
+def test_the_examples_run_and_find_the_truth(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL)
+    solving = [block for block in blocks if "sk.solve(" in block or "sk.Inversion(" in block]
     check = "assert result.active.tolist() == [3, 17]; print('solved')\n"
-    checked = [block + check if re.search(r"^result = ", block, re.MULTILINE) else block for block in blocks]
-    done = subprocess.run([sys.executable, "-c", "".join(checked)], cwd=tmp_path, capture_output=True, text=True)
+    # Each is checked on its own result, however deeply that is indented.
+    program = "".join(f"result = None\n{block}{check}" if block in solving else block for block in blocks)
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("solved") >= solved
+    assert done.stdout.count("solved") == len(solving) > 0
 
 
 def test_the_readme_quotes_the_generated_headline():

@@ -6,6 +6,7 @@ from cases import CLOSE, DATA, MATRIX, TRUTH, base_problem, correlated, linear, 
 from numpy.testing import assert_allclose
 
 import sparsekalman as sk
+from sparsekalman.methods import linalg
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fit is far worse")
 
@@ -150,3 +151,11 @@ def test_theta_may_span_dozens_of_orders_of_magnitude():
     )
     assert_allclose(result.mean, TRUTH, atol=CLOSE)
     assert np.abs(result.mean).min() < 1e-30
+
+
+@pytest.mark.parametrize(("condition", "trusted"), [(3e8, True), (3.5e11, False)])
+def test_normal_equations_are_used_only_below_their_worst_condition(condition, trusted):
+    # Equal correlations: one eigenvalue is about 200, and the others are 1 − ρ.
+    correlation = np.where(np.eye(200), 1, 1 - 200 / condition)
+    assert np.linalg.cond(correlation) == pytest.approx(condition, rel=0.01)
+    assert (linalg._cholesky(np.linalg.cholesky(correlation), 0.0) is not None) == trusted

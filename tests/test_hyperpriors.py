@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import sparsekalman as sk
+from sparsekalman.problem.hyperpriors import restrict
 
 sizes, scales = st.floats(1e-3, 30), st.floats(0.05, 20)
 
@@ -66,10 +67,10 @@ def test_the_convexity_region_is_where_the_hessian_is_positive(r, beta):
 
 @pytest.mark.parametrize("on", [[3, 1], ["d", "b"], slice(1, 4, 2), np.isin(np.arange(12), [1, 3]), {1, -9}])
 def test_on_takes_indices_names_slices_and_masks(on):
-    _, sparse = sk.Lp(1, on=on)._restrict(base_problem(names=list("abcdefghijkl")))
+    _, sparse = restrict(sk.Lp(1, on=on), base_problem(names=list("abcdefghijkl")))
     assert np.flatnonzero(sparse).tolist() == [1, 3]
 
 
 def test_a_short_scale_follows_the_order_of_on():
-    law, _ = sk.Lp(1, scale=[30, 10, 20], on=[3, 1, 2])._restrict(base_problem())
+    law, _ = restrict(sk.Lp(1, scale=[30, 10, 20], on=[3, 1, 2]), base_problem())
     assert law.scale == (10, 20, 30)

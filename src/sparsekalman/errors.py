@@ -1,10 +1,17 @@
 """What the library raises and warns of."""
 
-from sparsekalman.arrays import Array
+from collections.abc import Callable
+
+from sparsekalman.arrays import Array, Indices
+
+MOST_LISTED = 5
 
 
 class ForwardModelError(RuntimeError):
-    """The model failed so often that the inversion cannot go on. `failed_input` is one input that failed."""
+    """The model failed so often that the inversion cannot go on. `failed_input` is one input that failed.
+
+    It is also raised when the executor cannot run the model.
+    """
 
     failed_input: Array | None = None
 
@@ -19,3 +26,9 @@ class TooLargeError(ValueError, MemoryError):
 
 class TooFewRuns(Exception):
     """Raised by a method. The driver adds the evidence and raises `ForwardModelError`."""
+
+
+def listed(indices: Indices, name: Callable[[int], str]) -> str:
+    """The first few by name, so that a message stays short however large the problem is."""
+    more = f" and {indices.size - MOST_LISTED:,} more" if indices.size > MOST_LISTED else ""
+    return ", ".join(map(name, indices[:MOST_LISTED].tolist())) + more

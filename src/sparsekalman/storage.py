@@ -1,67 +1,63 @@
-"""Versioned `.npz` files with no pickle, written atomically.
+"""Versioned files of the library's objects.
 
-The entry `header` is JSON: the kind of file, its format version, and a tree whose arrays name other
+The archive's entry `header` is JSON: the kind of file, its format version, and a tree whose arrays name other
 entries. Class and field names in that tree are part of the format.
 """
 
+import inspect
 import json
 import os
-import uuid
-import zipfile
-import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sparsekalman import archive
 from sparsekalman.problem.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
-_PROBLEM_FIELDS = ("data", "noise_cov", "prior_cov", "prior_mean", "dim", "bounds", "names")
-_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
+# By the name of a stored class, what builds it from its fields.
+Builders = Mapping[str, Callable[..., Any]]
+_PROBLEM_FIELDS = tuple(inspect.signature(Problem).parameters)
+
+
+class _Newer(Exception):
+    """The file is sound, but has something that this release does not know."""
+
+
+def locate(path: PathLike) -> Path:
+    return Path(path).expanduser().resolve()
 
 
 def write(path: PathLike, kind: str, content: Any) -> None:
     arrays: dict[str, Any] = {}
-    header = {
-        "format": f"sparsekalman.{kind}",
-        "version": FORMAT_VERSION,
-        "content": _encode(content, arrays),
-    }
-    target = Path(path).expanduser().resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    header = {"format": f"sparsekalman.{kind}", "version": FORMAT_VERSION, "content": _encode(content, arrays)}
+    archive.write(locate(path), {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays})
 
 
-def read(path: PathLike, kind: str, classes: Iterable[type]) -> Any:
-    """Read what `write` stored, building no class but those given."""
-    known = {cls.__name__: cls for cls in (Problem, *classes)}
-    with Path(path).expanduser().open("rb") as file:
+def read(path: PathLike, kind: str, classes: Iterable[type], format_1: Builders | None = None) -> Any:
+    """Read what `write` stored, building no class but those given. `format_1` migrates those of that version."""
+    known: Builders = {cls.__name__: cls for cls in (Problem, *classes)}
+    with locate(path).open("rb") as file:
         try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a complete .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as arrays:
-                header = json.loads(arrays["header"].tobytes())
-                found, version = header["format"], header["version"]
-                if found == f"sparsekalman.{kind}" and version <= FORMAT_VERSION:
-                    return _decode(header["content"], arrays, known)
-        except _DAMAGE as error:
+            arrays = archive.read(file)
+            header = json.loads(arrays["header"].tobytes())
+            found, version = header["format"], header["version"]
+            if found == f"sparsekalman.{kind}":
+                if version > FORMAT_VERSION:
+                    raise _Newer(f"format version {version}, newer than {FORMAT_VERSION}")
+                return _decode(header["content"], arrays, {**known, **(format_1 or {})} if version == 1 else known)
+        except _Newer as unknown:
+            raise ValueError(f"{path} is from a newer release: it has {unknown}; upgrade sparsekalman") from None
+        except MemoryError:
+            raise
+        except Exception as error:
+            # Damage can surface as nearly any exception of the zip, npy and JSON parsers.
             raise ValueError(f"{path} is truncated, damaged or not a sparsekalman {kind}: {error}") from error
-    if found != f"sparsekalman.{kind}":
-        raise ValueError(f"{path} holds a {found}, not a sparsekalman {kind}")
-    raise ValueError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade sparsekalman")
+    raise ValueError(f"{path} holds a {found}, not a sparsekalman {kind}")
 
 
 def differences(first: Any, second: Any) -> list[str]:
@@ -74,7 +70,7 @@ def _same(first: Any, second: Any) -> bool:
     ours: dict[str, Any] = {}
     theirs: dict[str, Any] = {}
     same_tree = _encode(first, ours) == _encode(second, theirs)
-    return same_tree and all(np.array_equal(ours[key], theirs[key]) for key in ours)
+    return same_tree and all(np.array_equal(ours[key], theirs[key], equal_nan=True) for key in ours)
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -100,7 +96,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(tree: Any, arrays: Any, known: dict[str, type]) -> Any:
+def _decode(tree: Any, arrays: Any, known: Builders) -> Any:
     match tree:
         case list():
             return tuple(_decode(item, arrays, known) for item in tree)
@@ -111,5 +107,11 @@ def _decode(tree: Any, arrays: Any, known: dict[str, type]) -> Any:
         case {"dict": items}:
             return {key: _decode(item, arrays, known) for key, item in items.items()}
         case {"class": name, "fields": stored}:
+            if name not in known:
+                raise _Newer(f"a {name}")
+            accepted = inspect.signature(known[name]).parameters
+            takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+            if not takes_all and (unknown := set(stored["dict"]) - set(accepted)):
+                raise _Newer(f"a {name} with {', '.join(sorted(unknown))}")
             return known[name](**_decode(stored, arrays, known))
     return tree

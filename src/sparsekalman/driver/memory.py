@@ -1,45 +1,75 @@
-"""Refuse a request that cannot fit in memory, and prepare the allocator for one that can."""
+"""How much more memory this process can have."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from sparsekalman.errors import TooLargeError
 
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+PROCESS, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+# For each version of cgroups: the files of the limit and the use, and the entry of memory.stat for the page cache.
+CGROUP_FILES = {
+    2: ("memory.max", "memory.current", "file"),
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+}
+# The address space that the two BLAS libraries map at their first use.
+BLAS_BUFFERS = 2**26
 # Assumed where the system does not tell.
 UNKNOWN_LIMIT = 2**40
 
 
 def require_memory(floats: int, request: str) -> None:
-    needed, limit = 8 * floats, _limit()
-    if needed > limit:
+    needed, room = 8 * floats, available_memory()
+    if needed > room:
         raise TooLargeError(
-            f"{request} would need about {needed / 2**30:,.1f} GiB of memory, but this process can have "
-            f"{limit / 2**30:,.1f} GiB. Use an ensemble method with a smaller ensemble_size, or fewer data"
+            f"{request} would need about {needed / 2**30:,.2f} GiB of memory, but this process can have "
+            f"{room / 2**30:,.2f} GiB more. Use an ensemble method with a smaller ensemble_size, or fewer data"
         )
 
 
-def reuse_freed_memory() -> None:
-    """Spare each step the page faults of its temporaries, which can take a fifth of its time.
-
-    glibc gives free memory back to the system once there is twice as much as the largest block yet freed,
-    counting blocks of up to 32 MiB. So free one such block. It is never touched, and costs nothing.
-    """
-    np.empty(30 * 2**20, dtype=np.uint8)
+def available_memory() -> int:
+    """In bytes."""
+    return max(0, min([*_machine(), *_address_space(), *_cgroups()], default=UNKNOWN_LIMIT))
 
 
-def _limit() -> int:
-    limits = []
+def _machine() -> Iterator[int]:
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ImportError):
-        import resource
+        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in CONTAINER_LIMITS:
+
+def _address_space() -> Iterator[int]:
+    try:
+        import resource
+    except ImportError:
+        return
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit, used = resource.getrlimit(kind)[0], 0
+        if limit > 0:
+            with suppress(OSError):
+                used = int((PROCESS / "statm").read_text().split()[column]) * resource.getpagesize()
+            yield limit - used - BLAS_BUFFERS
+
+
+def _cgroups() -> Iterator[int]:
+    """A batch system sets its limit on a group that holds this process's own, so each ancestor counts."""
+    try:
+        lines = (PROCESS / "cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            root, version = (CGROUPS / "memory", 1) if controllers else (CGROUPS, 2)
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                yield from _room_in(root / group, *CGROUP_FILES[version])
+
+
+def _room_in(group: Path, limit: str, usage: str, cache: str) -> Iterator[int]:
+    with suppress(OSError, ValueError):
+        room = int((group / limit).read_text())
         with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min((limit for limit in limits if limit > 0), default=UNKNOWN_LIMIT)
+            room -= int((group / usage).read_text())
+            # The page cache counts as used, but gives way.
+            room += int(dict(line.split() for line in (group / "memory.stat").read_text().splitlines()).get(cache, 0))
+        yield room

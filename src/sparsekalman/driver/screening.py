@@ -1,20 +1,22 @@
-"""Check what the model returned: its shape, and which runs failed."""
+"""Decide which runs failed, and say why when too many did."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sparsekalman.arrays import Array, as_floats, row_norms
-from sparsekalman.errors import ForwardModelError
+from sparsekalman.arrays import Array, Mask, row_norms
+from sparsekalman.driver.outputs import Progress, ShapeError
+from sparsekalman.errors import ForwardModelError, listed
 from sparsekalman.methods.task import Batch
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.problem import Problem, output_name, reduction
 
 # A residual this many times the typical one is a sentinel or a blow-up, and would swamp a covariance.
 ABSURD = 1e6
 # This many times the data's size cannot pass for typical, even if a whole batch is that far off.
 LARGEST_TYPICAL = 1e10
+# Programs write ±999, ±9999, … for "no value". Such an output is a failure if it is also this far from typical.
+SENTINELS, SUSPICIOUS = 10.0 ** np.arange(3, 13) - 1, 10
+FAILURES_KEPT = 3
 
 
 @dataclass(frozen=True)
@@ -24,73 +26,71 @@ class Ledger:
     evaluations: int = 0
     failures: int = 0
     typical: float = 0.0
+    first_failures: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Told:
-    """One batch's outputs (n, k), and the exception of each run that raised."""
-
-    outputs: Array
-    causes: dict[int, BaseException]
-
-
-def as_output(name: str, value: Any, size: int) -> Array:
-    """One run's output (k,). `None` or a lone NaN stands for a run that failed."""
-    output = np.array(np.nan) if value is None else as_floats(name, value)
-    if output.ndim == 0 and not np.isfinite(output):
-        return np.full(size, output)
-    if output.size != size or np.squeeze(output).ndim > 1:
-        raise ValueError(f"{name} has shape {output.shape}, but data has shape {(size,)}")
-    return output.ravel()
-
-
-def as_told(name: str, outputs: Any, shape: tuple[int, int]) -> Told:
-    causes: dict[int, BaseException] = {}
-    if isinstance(outputs, Sequence):
-        causes = {row: entry for row, entry in enumerate(outputs) if isinstance(entry, BaseException)}
-        rows = [None if row in causes else entry for row, entry in enumerate(outputs)]
-        if len(rows) == shape[0] and any(row is None or np.isscalar(row) for row in rows):
-            outputs = [as_output(f"{name}[{n}]", row, shape[1]) for n, row in enumerate(rows)]
-    array = as_floats(name, outputs)
-    if array.shape != shape and array.shape not in ((*shape, 1), tuple(n for n in shape if n > 1)):
-        hint = "; it looks transposed" if array.shape == shape[::-1] else ""
-        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}, one row a run{hint}")
-    return Told(array.reshape(shape), causes)
-
-
-def screen(problem: Problem, told: Told, ledger: Ledger) -> tuple[Batch, Ledger]:
+def screen(problem: Problem, runs: Progress, ledger: Ledger) -> tuple[Batch, Ledger]:
+    coordinates, plain = reduction(problem)
+    outputs = runs.outputs if plain.data.size == problem.data.size else runs.outputs.take(coordinates.observed, axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
-        residuals = problem._noise.whiten(told.outputs - problem.data, overwrite=True)
+        residuals = plain.noise.whiten(outputs - plain.data, overwrite=True)
         sizes = row_norms(residuals)
-    floor = max(np.linalg.norm(problem._white_data), np.sqrt(problem.data.size))
+    floor = max(np.linalg.norm(plain.white_data), np.sqrt(plain.data.size))
     ok = sizes < ABSURD * (ledger.typical or LARGEST_TYPICAL * floor)
     typical = ledger.typical
+    for row in np.flatnonzero(ok & (sizes > SUSPICIOUS * max(typical, floor))):
+        ok[row] = np.abs(outputs[row]).max() not in SENTINELS
     if ok.any():
         # The lower quartile stays ordinary even when most runs are not.
         typical = float(max(typical, floor, np.sort(sizes[ok])[ok.sum() // 4]))
         ok &= sizes < ABSURD * typical
     failed = np.flatnonzero(~ok)
     residuals[failed] = np.nan
-    ledger = Ledger(ledger.evaluations + ok.size, ledger.failures + failed.size, typical)
-    return Batch(residuals, ok, ledger.evaluations), ledger
+    noted = (_reason(problem, runs, row) for row in failed[: FAILURES_KEPT - len(ledger.first_failures)])
+    evaluations = ledger.evaluations + int(runs.tries.sum())
+    ledger = Ledger(evaluations, ledger.failures + failed.size, typical, (*ledger.first_failures, *noted))
+    return Batch(residuals, ok, evaluations), ledger
 
 
-def failure(points: Array, told: Told, batch: Batch, consequence: str) -> ForwardModelError:
+def failure(
+    problem: Problem, points: Array, runs: Progress, ok: Mask, causes: dict[int, BaseException], consequence: str
+) -> Exception:
     """The error for a batch that cannot be used, chained to the first exception in it."""
-    row = min(told.causes, default=int(np.argmin(batch.ok)))
-    cause = told.causes.get(row)
-    output = told.outputs[row]
-    if cause is not None:
-        reason = f"raised {type(cause).__name__}: {cause}"
-    elif np.isnan(output).any():
-        reason = "returned NaN or None"
-    else:
-        reason = f"returned {output[np.abs(output).argmax()]:g}, which is absurdly far from the data"
+    row = min(map(int, runs.reasons), default=int(np.argmin(ok)))
+    advice = "If it fails only in places, set bounds or narrow prior_cov"
+    outputs = runs.outputs[~ok][:, observed := reduction(problem)[0].observed]
+    never = observed[~np.isfinite(outputs).any(axis=0)]
+    if 0 < never.size < observed.size and not runs.reasons:
+        advice = (
+            f"Each of them had no value for {_listed(problem, never)}. Mend the model there, "
+            "or mark what it cannot give as missing, with NaN in data"
+        )
+    elif isinstance(causes.get(row), ShapeError):
+        advice = "Make it return the data's shape"
     point = np.array2string(points[row], threshold=30, separator=", ", max_line_width=10_000)
     error = ForwardModelError(
-        f"{np.sum(~batch.ok)} of {batch.ok.size} model runs in this batch failed, {consequence}. "
-        f"At u = {point} the model {reason}. If it fails only in places, set bounds or narrow prior_cov"
+        f"{np.sum(~ok)} of {ok.size} model runs in this batch failed, {consequence}. "
+        f"At u = {point} the model {_reason(problem, runs, row).rstrip('.')}. {advice}"
     )
     error.failed_input = points[row].copy()
-    error.__cause__ = cause
+    error.__cause__ = causes.get(row)
     return error
+
+
+def _reason(problem: Problem, runs: Progress, row: int) -> str:
+    if str(row) in runs.reasons:
+        return runs.reasons[str(row)]
+    observed = reduction(problem)[0].observed
+    output = runs.outputs[row, observed]
+    if np.isnan(output).all():
+        return "returned NaN or None"
+    if np.isnan(output).any():
+        return f"returned NaN for {_listed(problem, observed[np.isnan(output)])}"
+    worst = np.abs(output).argmax()
+    return (
+        f"returned {output[worst]:g} for {output_name(problem, observed[worst])}, which is absurdly far from the data"
+    )
+
+
+def _listed(problem: Problem, outputs: Array) -> str:
+    return listed(outputs, lambda index: output_name(problem, index))

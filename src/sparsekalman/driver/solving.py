@@ -1,13 +1,20 @@
-"""`solve`: the loop over an `Inversion` for a model that Python can call."""
+"""`solve`: the loop over the driver for a model that Python can call."""
 
-import sys
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, Inversion, Seed
-from sparsekalman.driver.runner import Forward, Runner, as_executor
+from sparsekalman.driver import checkpoints
+from sparsekalman.driver.arguments import Arguments, Seed, refuse_keywords
+from sparsekalman.driver.attempts import Forward
+from sparsekalman.driver.bar import open_bar
+from sparsekalman.driver.engine import Engine
+from sparsekalman.driver.executors import Workers, check_executor
+from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, warn_of
+from sparsekalman.driver.outputs import Runs
+from sparsekalman.driver.runner import Runner
+from sparsekalman.driver.shipping import shipped
 from sparsekalman.methods.base import Method
 from sparsekalman.problem.hyperpriors import Hyperprior
 from sparsekalman.problem.problem import Problem
@@ -29,69 +36,47 @@ def solve(
     executor: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    **misplaced: Any,
 ) -> Result:
     """Estimate the parameters of `forward`. `Inversion` describes the arguments that are not listed here.
 
     Args:
-        forward: Maps (d,) to (k,). A run that raises or returns NaN is counted and worked around.
-        vectorized: `forward` maps (n, d) to (n, k) instead.
+        forward: Maps (d,) to the data's shape, or to (k,). A run that fails is counted and worked around.
+        vectorized: `forward` maps (n, d) to n such outputs instead.
         executor: A `concurrent.futures.Executor` or a Dask `Client` on which to run the model.
-        checkpoint: A file that is written after every batch, and resumed from if it exists.
+        checkpoint: A file that keeps each run as it finishes, and is resumed from if it exists.
         progress: Whether to show a bar. By default only on a terminal and in Jupyter.
     """
+    refuse_keywords("solve", misplaced)
     if not callable(forward):
         raise ValueError(f"forward must be a function, not {type(forward).__name__}")
-    executor = as_executor(executor)
-    inversion = Inversion(
-        problem,
-        method=method,
-        hyperprior=hyperprior,
-        outer_iterations=outer_iterations,
-        tol=tol,
-        seed=seed,
-        initial_ensemble=initial_ensemble,
-    )
-    if checkpoint is not None:
-        inversion = _resume(inversion, Path(checkpoint).expanduser())
-    with _bar(inversion, progress) as bar:
-        runner = Runner(forward, problem.data.size, vectorized, executor, bar.update)
-        while not inversion.done:
-            inversion._advance(*runner.run(inversion._request(), first=inversion.evaluations == 0))
-            if checkpoint is not None:
-                inversion.save(checkpoint)
-            if inversion.history:
-                misfit = inversion.history[-1].misfit
-                bar.set_postfix(round=len(inversion.history) - 1, misfit=misfit, refresh=False)
-        bar.total = inversion.evaluations
-    inversion._warn()
-    return inversion.result
+    check_executor(executor)
+    engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed)
+    with ExitStack() as stack:
+        keeper = None
+        if checkpoint is not None:
+            engine = checkpoints.resume(engine, checkpoint)
+            if not engine.done:
+                keeper = checkpoints.Keeper(engine, checkpoint)
+                stack.callback(keeper.close)
+        workers = None
+        if executor is not None and not engine.done:
+            workers = Workers(executor, stack.enter_context(shipped(forward, executor)), problem.data.shape, vectorized)
+        bar = stack.enter_context(open_bar(progress, engine.planned_runs, engine.evaluations))
 
+        def keep(runs: Runs) -> None:
+            engine.add(runs)
+            if keeper:
+                keeper.keep(runs)
+            bar.update(runs.rows.size)
 
-def _resume(fresh: Inversion, path: Path) -> Inversion:
-    if not path.exists():
-        # Saving now finds an unwritable path before any model run is spent.
-        fresh.save(path)
-        return fresh
-    stored = Inversion.load(path)
-    if differences := fresh._differences(stored):
-        raise ValueError(
-            f"checkpoint {path} is from another problem or other settings: it differs in "
-            f"{', '.join(differences)}. Give another path, or delete the file to start again"
-        )
-    return stored
-
-
-def _bar(inversion: Inversion, progress: bool | None) -> Any:
-    in_jupyter = "ipykernel" in sys.modules and type(sys.stderr).__module__.startswith("ipykernel")
-    if progress is None:
-        progress = in_jupyter or (sys.stderr is not None and sys.stderr.isatty())
-    # The text bar also works in Jupyter, and needs no widgets.
-    from tqdm import tqdm
-
-    return tqdm(
-        total=inversion._method._planned_runs(inversion._task),
-        initial=inversion.evaluations,
-        unit=" runs",
-        disable=not progress,
-        file=sys.stdout if in_jupyter else sys.stderr,
-    )
+        runner = Runner(forward, problem.data.shape, vectorized, workers, keep)
+        while engine.snapshot.result is None:
+            engine.advance(runner.finish(engine.points(), engine.progress, engine.snapshot.ledger.evaluations == 0))
+            if keeper:
+                keeper.next_batch()
+            if history := engine.snapshot.state.history:
+                bar.set_postfix(round=len(history) - 1, misfit=history[-1].misfit, refresh=False)
+        bar.total = engine.evaluations
+    warn_of(engine.snapshot.result)
+    return engine.snapshot.result

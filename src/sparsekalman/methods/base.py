@@ -58,6 +58,14 @@ class Method(ABC):
     def _peak_floats(self, task: Task) -> int:
         """About the most numbers that are held at once."""
 
+    def _extends(self, other: "Method") -> bool:
+        """Whether this is `other` with a larger budget, and so may go on from its checkpoint."""
+        return False
+
+    def _reopen(self, task: Task, state: Any, evaluations: int, rng: np.random.Generator) -> State:
+        """The state in which to go on from one that a smaller budget ended."""
+        raise NotImplementedError
+
     def _planned_runs(self, task: Task) -> int | None:
         """For the progress bar, where the number is known beforehand."""
         return None

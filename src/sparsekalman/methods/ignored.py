@@ -4,17 +4,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.problem.coordinates import PlainProblem
 from sparsekalman.problem.covariance import Covariance
-from sparsekalman.problem.problem import Problem
 
 
-def unchanged(problem: Problem, residuals: Array, reference: Array) -> Mask:
+def unchanged(problem: PlainProblem, residuals: Array, reference: Array) -> Mask:
     """Which rows equal `reference`, but for rounding. A failed row does not."""
-    size = np.linalg.norm(reference) + np.linalg.norm(problem._white_data)
+    size = np.linalg.norm(reference) + np.linalg.norm(problem.white_data)
     return row_norms(residuals - reference) <= 16 * np.finfo(float).eps * size
 
 
-def inward(problem: Problem, point: Array, moves: Array) -> Array:
+def inward(problem: PlainProblem, point: Array, moves: Array) -> Array:
     """Each entry of `moves`, turned round or shortened where the bounds leave no room for it."""
     if problem.bounds is None:
         return moves
@@ -23,11 +23,11 @@ def inward(problem: Problem, point: Array, moves: Array) -> Array:
     return np.where(np.abs(ahead) >= np.abs(back), ahead, back)
 
 
-def along_axes(problem: Problem, point: Array, indices: Indices, moves: Array) -> Array:
+def along_axes(problem: PlainProblem, point: Array, indices: Indices, moves: Array) -> Array:
     """Copies of `point`, each with one of `indices` moved by its entry of `moves`."""
     points = np.tile(point, (indices.size, 1))
     points[np.arange(indices.size), indices] += moves
-    return problem._clip(points)
+    return problem.clip(points)
 
 
 def redraw(prior: Covariance, offsets: Array, ignored: Mask, rng: np.random.Generator) -> Array:

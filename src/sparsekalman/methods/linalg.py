@@ -99,13 +99,17 @@ def _cholesky(rows: Array, ridge: float) -> Array | None:
     gram = blas.dsyrk(1.0, rows.T if transposed else rows, trans=transposed, lower=True)
     diagonal = gram.diagonal() + ridge
     np.fill_diagonal(gram, diagonal)
+    # Cholesky's accuracy does not depend on the scaling of the rows, so the condition number leaves that out.
+    safe, roots = diagonal.sum() < WORST_CONDITION * ridge, np.sqrt(diagonal)
+    if not np.all(roots > 0):
+        return None
+    norm = 0.0 if safe else np.max(blas.dsymv(1.0, np.abs(gram), 1 / roots, lower=True) / roots)
     factor, failed = lapack.dpotrf(gram, lower=True, overwrite_a=True, clean=False)
     if failed:
         return None
-    if diagonal.sum() < WORST_CONDITION * ridge:
+    if safe:
         return factor
-    # Cholesky's accuracy does not depend on the scaling of the rows, so the estimate leaves that out.
-    inverse_condition, _ = lapack.dpocon(factor / np.sqrt(diagonal)[:, None], 1.0, uplo="L")
+    inverse_condition, _ = lapack.dpocon(factor / roots[:, None], norm, uplo="L")
     return factor if inverse_condition * WORST_CONDITION > 1 else None
 
 

@@ -8,40 +8,28 @@ from scipy.special import chdtri
 
 from sparsekalman.arrays import Array, Mask
 from sparsekalman.methods.records import Round
+from sparsekalman.problem.coordinates import PlainProblem
 from sparsekalman.problem.covariance import Covariance
-from sparsekalman.problem.hyperpriors import Hyperprior
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.hyperpriors import Hyperprior, exponents
 
 
 @dataclass(frozen=True)
 class Task:
-    """A problem, with the arguments of `solve` that every method shares."""
+    """A problem, with the arguments of `solve` that every method shares.
 
-    problem: Problem
-    hyperprior: Hyperprior | None
+    `law` is the hyperprior over the `sparse` parameters alone, or `None` if there are none.
+    """
+
+    problem: PlainProblem
+    law: Hyperprior | None
+    sparse: Mask
     outer_iterations: int | None
     tol: float | None
     initial_ensemble: Array | None
 
-    @cached_property
-    def _restricted(self) -> tuple[Hyperprior | None, Mask]:
-        if self.hyperprior is None:
-            return None, np.zeros(self.problem.dim, dtype=bool)
-        law, sparse = self.hyperprior._restrict(self.problem)
-        return (law if sparse.any() else None), sparse
-
-    @property
-    def law(self) -> Hyperprior | None:
-        """The hyperprior, over the sparse parameters alone."""
-        return self._restricted[0]
-
-    @property
-    def sparse(self) -> Mask:
-        return self._restricted[1]
-
     @property
     def prior(self) -> Covariance:
-        return self.problem._prior
+        return self.problem.prior
 
     def prior_given(self, theta: Array | None) -> Covariance:
         """The prior with variances `theta` for the sparse parameters; the user's own for `None`."""
@@ -62,7 +50,7 @@ class Task:
     def floored(self, sensitivity: Array) -> Array:
         """The sparse parameters' sensitivity, with the prior as a floor where the data say little."""
         deviations = self.prior.deviations[self.sparse]
-        r = 1.0 if self.law is None else self.law._shape[0]
+        r = 1.0 if self.law is None else exponents(self.law)[0]
         # Beyond ℓ1 the shrinkage grows with |u|, so the scale moves over to the prior's as p nears 2.
         return np.hypot(sensitivity[self.sparse] * deviations, 1) ** (1 / max(r, 1)) / deviations
 

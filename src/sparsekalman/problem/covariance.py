@@ -14,16 +14,17 @@ SYMMETRY_TOLERANCE = 1e-6
 
 
 def as_covariance(name: str, value: Any) -> Array:
-    """A scalar variance, a vector of variances or a square matrix, with its entries checked."""
+    """A scalar variance, a vector of variances or a square matrix."""
     array = as_floats(name, value)
     if array.ndim == 2 and 1 in array.shape:
         array = array.ravel()
     if array.ndim > 2 or array.size == 0 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
         raise ValueError(f"{name} must be a scalar, a vector or a square matrix, but has shape {array.shape}")
-    require(name, array, np.isfinite(array), "finite")
-    off_diagonal = ~np.eye(len(array), dtype=bool) if array.ndim == 2 else False
-    require(name, array, (array > 0) | off_diagonal, "positive, since it is a variance")
     return array
+
+
+def variances_in(covariance: Array) -> Array:
+    return covariance.diagonal() if covariance.ndim == 2 else covariance
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,27 @@ class Covariance:
         return cls(deviations, np.zeros(0, dtype=np.intp), np.zeros((0, 0)))
 
     @classmethod
-    def factorize(cls, name: str, array: Array, size: int) -> "Covariance":
+    def factorize(cls, name: str, array: Array, kept: Mask) -> "Covariance":
+        """Check the covariance of the `kept` entries, and give it. The other entries may hold anything."""
+        if array.ndim and not kept.all():
+            # In their place stands the identity, so that messages keep the user's indices.
+            array = (
+                np.where(kept & kept[:, None], array, np.eye(kept.size))
+                if array.ndim == 2
+                else np.where(kept, array, 1)
+            )
+        require(name, array, np.isfinite(array), "finite")
+        off_diagonal = ~np.eye(len(array), dtype=bool) if array.ndim == 2 else False
+        require(name, array, (array > 0) | off_diagonal, "positive, since it is a variance")
         if array.ndim < 2:
-            return cls.independent(np.full(size, np.sqrt(array)))
+            return cls.independent(np.full(kept.size, np.sqrt(array))[kept])
         deviations = np.sqrt(array.diagonal())
         correlation = array / deviations / deviations[:, None]
         symmetric = np.abs(correlation - correlation.T) <= SYMMETRY_TOLERANCE
         require(name, array, symmetric, "equal to its mirror entry: the matrix is not symmetric")
         block = np.flatnonzero(np.count_nonzero(correlation + correlation.T, axis=1) > 1)
         if block.size == 0:
-            return cls.independent(deviations)
+            return cls.independent(deviations[kept])
         correlation = correlation[np.ix_(block, block)]
         factor, failed_at = lapack.dpotrf((correlation + correlation.T) / 2, lower=True, clean=True)
         singular = factor.diagonal() ** 2 < block.size * np.finfo(float).eps
@@ -58,7 +70,7 @@ class Covariance:
                 f"{name} is not positive definite: its leading block fails at entry [{row}, {row}]. "
                 "If rounding is the cause, add a small multiple of the diagonal"
             )
-        return cls(deviations, block, factor)
+        return cls(deviations[kept], (np.cumsum(kept) - 1)[block], factor)
 
     def color(self, white: Array) -> Array:
         """Map rows that are N(0, I) to rows that are N(0, self)."""

@@ -1,6 +1,5 @@
 """Generalized gamma hyperpriors on the prior variances θ, and the θ update of each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -8,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_between
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.problem.selection import Selection, as_entries, resolve
 
 Scale = ArrayLike | Literal["auto"]
-Selection = Sequence[int] | Sequence[str] | Sequence[bool] | np.ndarray | None
 
 
 class Hyperprior:
@@ -38,8 +37,7 @@ class Hyperprior:
         elif self.scale != "auto":
             raise ValueError(f'scale must be "auto", a number or a vector, not {self.scale!r}')
         if self.on is not None and not isinstance(self.on, slice):
-            chosen = sorted(self.on) if isinstance(self.on, set) else self.on
-            object.__setattr__(self, "on", tuple(np.ravel(np.array(chosen, dtype=object)).tolist()))
+            object.__setattr__(self, "on", as_entries(self.on))
 
     def theta(self, u: ArrayLike, sensitivity: ArrayLike | None = None) -> Array:
         """The θ that minimises J at `u`: the root of r θ^(r+1)/ϑ − η θ − u²/2."""
@@ -94,21 +92,6 @@ class Hyperprior:
         root = _solve_log_theta(r, eta, power, np.where(vanishes, 0, quadratic))
         return np.where(vanishes, -np.inf, root)
 
-    def _restrict(self, problem: Problem) -> tuple["Hyperprior", Mask]:
-        """The mask of sparse parameters, and a copy whose `scale` runs over them in the problem's order."""
-        indices = _resolve(self.on, problem)
-        sparse = np.zeros(problem.dim, dtype=bool)
-        sparse[indices] = True
-        scale = self.scale
-        if isinstance(scale, tuple):
-            if len(scale) not in (problem.dim, len(indices)):
-                raise ValueError(
-                    f"scale has {len(scale)} entries, but there are {problem.dim} parameters, "
-                    f"{len(indices)} of them sparse"
-                )
-            scale = np.array(scale)[sparse if len(scale) == problem.dim else np.argsort(indices)]
-        return replace(self, scale=scale, on=None), sparse  # type: ignore[type-var]
-
 
 @dataclass(frozen=True)
 class Lp(Hyperprior):
@@ -123,7 +106,7 @@ class Lp(Hyperprior):
 
     p: float
     scale: Scale = "auto"
-    on: Selection | slice = None
+    on: Selection = None
 
     def __post_init__(self) -> None:
         require_between("p", self.p, 0, 2)
@@ -141,7 +124,7 @@ class GeneralizedGamma(Hyperprior):
     r: float
     beta: float
     scale: Scale = "auto"
-    on: Selection | slice = None
+    on: Selection = None
 
     def __post_init__(self) -> None:
         require_between("r", self.r, -np.inf)
@@ -163,7 +146,7 @@ class StudentT(Hyperprior):
 
     beta: float = 1.0
     scale: Scale = "auto"
-    on: Selection | slice = None
+    on: Selection = None
 
     def __post_init__(self) -> None:
         require_between("beta", self.beta, 0)
@@ -172,6 +155,29 @@ class StudentT(Hyperprior):
     @property
     def _shape(self) -> tuple[float, float]:
         return -1.0, -float(self.beta) - 1.5
+
+
+def exponents(hyperprior: Hyperprior) -> tuple[float, float]:
+    """r, and η = rβ − 3/2."""
+    return hyperprior._shape
+
+
+def restrict(hyperprior: Hyperprior | None, problem: Problem) -> tuple[Hyperprior | None, Mask]:
+    """Which free parameters are sparse, and a copy whose `scale` runs over those in the problem's order."""
+    free = reduction(problem)[0].free
+    if hyperprior is None:
+        return None, np.zeros(free.size, dtype=bool)
+    indices = resolve("on", slice(None) if hyperprior.on is None else hyperprior.on, problem.dim, problem.names)
+    sparse, scale = np.isin(free, indices), hyperprior.scale
+    if isinstance(scale, tuple):
+        if len(scale) not in (problem.dim, len(indices)):
+            raise ValueError(
+                f"scale has {len(scale)} entries, but there are {problem.dim} parameters, {len(indices)} of them sparse"
+            )
+        each = np.zeros(problem.dim)
+        each[slice(None) if len(scale) == problem.dim else indices] = scale
+        scale = each[free[sparse]]
+    return replace(hyperprior, scale=scale, on=None) if sparse.any() else None, sparse  # type: ignore[type-var]
 
 
 def _log_scale_in_noise_units(r: float, count: int) -> float:
@@ -212,25 +218,3 @@ def _solve_log_theta(r: float, eta: float, power: Array, quadratic: Array) -> Ar
         if np.all(np.abs(step) < 1e-10):
             break
     return t
-
-
-def _resolve(on: tuple | slice | None, problem: Problem) -> list[int]:
-    everything = range(problem.dim)
-    if on is None or isinstance(on, slice):
-        return list(everything[on or slice(None)])
-    if on and all(isinstance(entry, bool | np.bool_) for entry in on):
-        if len(on) != problem.dim:
-            raise ValueError(f"on is a mask of {len(on)} entries, but there are {problem.dim} parameters")
-        return np.flatnonzero(on).tolist()
-    by_name = {name: index for index, name in enumerate(problem.names or ())}
-    indices = []
-    for entry in on:
-        if entry in by_name:
-            indices.append(by_name[entry])
-        elif isinstance(entry, int | np.integer) and -problem.dim <= entry < problem.dim:
-            indices.append(everything[entry])
-        else:
-            raise ValueError(f"on holds {entry!r}, which is neither in names nor an index below {problem.dim}")
-    if len(set(indices)) < len(indices):
-        raise ValueError("on lists a parameter twice; a mask must hold True and False, not 1 and 0")
-    return indices

@@ -2,27 +2,33 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsekalman.arrays import Array, as_vector, require, require_count
-from sparsekalman.problem.covariance import Covariance, as_covariance
+from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_count
+from sparsekalman.problem.coordinates import Coordinates, PlainProblem
+from sparsekalman.problem.covariance import Covariance, as_covariance, variances_in
+from sparsekalman.problem.selection import Selection, as_entries, resolve
 
 
 class Problem:
     """Find u from `data` = forward(u) + noise.
 
     Args:
-        data: The k observations.
-        noise_cov: The noise's covariance: a scalar variance, k variances or a (k, k) matrix.
-        prior_cov: The covariance of the d parameters before the data, in the same three forms.
+        data: The k observations, in any shape. NaN or a masked entry is a missing one.
+        noise_cov: The noise's covariance: a scalar variance, k variances (flat or shaped as `data`) or a (k, k) matrix.
+        prior_cov: The covariance of the d parameters before the data: a scalar, d variances or a matrix.
+            A variance of zero holds that parameter at its prior mean.
         prior_mean: A scalar or d values. It is also each parameter's sparse value.
         dim: d, needed only where no other argument gives it.
         bounds: `(lower, upper)`, each a scalar, d values or `None`. The model is never run outside them.
+            Equal bounds hold a parameter there.
         names: d different names.
+        log: The positive parameters whose natural logarithm is solved for: `True`, a mask, indices or names.
+            Their `prior_cov` is that of the logarithm. Their `prior_mean` (the median) and bounds are not.
+        output_names: k different names, flat or shaped as `data`.
 
     The arguments are copied, and can be read back as attributes but not changed.
     """
@@ -34,8 +40,9 @@ class Problem:
     dim: int
     bounds: tuple[Array, Array] | None
     names: tuple[str, ...] | None
-    _noise: Covariance
-    _prior: Covariance
+    log: Mask
+    output_names: tuple[str, ...] | None
+    _reduction: tuple[Coordinates, PlainProblem]
 
     def __init__(
         self,
@@ -46,17 +53,19 @@ class Problem:
         dim: int | None = None,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         names: Iterable[str] | None = None,
+        log: bool | Selection = False,
+        output_names: Iterable[str] | None = None,
     ) -> None:
-        observed = np.atleast_1d(as_vector("data", data))
-        require("data", observed, np.isfinite(observed), "finite; leave missing observations out")
-        noise = as_covariance("noise_cov", noise_cov)
-        if noise.ndim and len(noise) != observed.size:
-            raise ValueError(f"noise_cov has shape {noise.shape}, but data has {observed.size} entries")
+        values = _as_data(data)
+        noise = _as_noise(noise_cov, values)
+        output_labels = _as_names("output_names", output_names)
+        if output_labels is not None and len(output_labels) != values.size:
+            raise ValueError(f"output_names has {len(output_labels)} names, but data has {values.size} entries")
         prior = as_covariance("prior_cov", prior_cov)
         mean = as_vector("prior_mean", prior_mean)
         require("prior_mean", mean, np.isfinite(mean), "finite")
         lower, upper = _as_bounds(bounds)
-        labels = _as_names(names)
+        labels = _as_names("names", names)
 
         shaped = {"prior_cov": prior, "prior_mean": mean, "bounds[0]": lower, "bounds[1]": upper}
         sizes = {name: len(array) for name, array in shaped.items() if array.ndim}
@@ -68,38 +77,99 @@ class Problem:
         size = _agreed_size(sizes)
 
         mean, lower, upper = (np.full(size, array) for array in (mean, lower, upper))
-        require("bounds[0]", lower, lower < upper, "below the upper bound")
-        require("prior_mean", mean, (lower <= mean) & (mean <= upper), "within bounds")
-        for array in (observed, noise, prior, mean, lower, upper):
+        logarithmic = _as_log(log, size, labels)
+        for array in (values, noise, prior, mean, lower, upper, logarithmic):
             array.flags.writeable = False
         vars(self).update(
-            data=observed,
+            data=values,
             noise_cov=noise if noise.ndim else float(noise),
             prior_cov=prior if prior.ndim else float(prior),
             prior_mean=mean,
             dim=size,
             bounds=None if bounds is None else (lower, upper),
             names=labels,
-            _noise=Covariance.factorize("noise_cov", noise, observed.size),
-            _prior=Covariance.factorize("prior_cov", prior, size),
+            log=logarithmic,
+            output_names=output_labels,
         )
+        vars(self)["_reduction"] = _reduce(self, noise, prior, lower, upper)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem is read-only; make a new one to change {name}")
 
     def __repr__(self) -> str:
+        coordinates, _ = self._reduction
+        counts = {
+            "missing": self.data.size - coordinates.observed.size,
+            "fixed": self.dim - coordinates.free.size,
+            "logarithmic": self.log.sum(),
+        }
+        notes = [f", {count} {kind}" if count else "" for kind, count in counts.items()]
         bounded = "" if self.bounds is None else ", bounded"
-        return f"Problem({self.data.size} observations, {self.dim} parameters{bounded})"
+        return f"Problem({self.data.size} observations{notes[0]}, {self.dim} parameters{''.join(notes[1:])}{bounded})"
 
-    @cached_property
-    def _white_data(self) -> Array:
-        return self._noise.whiten(self.data)
 
-    def _label(self, index: int) -> str:
-        return f"u[{index}]" if self.names is None else self.names[index]
+def reduction(problem: Problem) -> tuple[Coordinates, PlainProblem]:
+    """The map to the solver's coordinates, and the problem in them."""
+    return problem._reduction
 
-    def _clip(self, points: Array) -> Array:
-        return points if self.bounds is None else np.clip(points, *self.bounds)
+
+def parameter_name(problem: Problem, index: int) -> str:
+    return f"u[{index}]" if problem.names is None else problem.names[index]
+
+
+def output_name(problem: Problem, index: int) -> str:
+    """`index` counts through the flattened data."""
+    if problem.output_names is not None:
+        return problem.output_names[index]
+    position = tuple(map(int, np.unravel_index(index, problem.data.shape)))
+    return f"output {position if len(position) > 1 else index}"
+
+
+def _reduce(
+    problem: Problem, noise: Array, prior: Array, lower: Array, upper: Array
+) -> tuple[Coordinates, PlainProblem]:
+    mean, data = problem.prior_mean, problem.data.ravel()
+    pinned = (lower == upper) & np.isfinite(lower)
+    require("bounds[0]", lower, (lower < upper) | pinned, "at most the upper bound")
+    require("prior_mean", mean, pinned | ((lower <= mean) & (mean <= upper)), "within bounds")
+    certain = np.broadcast_to(variances_in(prior) == 0, problem.dim)
+    if prior.ndim == 2:
+        require("prior_cov", prior, (prior == 0) | ~(certain | certain[:, None]), "0, since one of its variances is")
+    free, observed = ~(pinned | certain), ~np.isnan(data)
+    if not free.any():
+        raise ValueError("every parameter is fixed, by a zero in prior_cov or by equal bounds; none is left to find")
+    require("prior_mean", mean, (mean > 0) | ~(problem.log & free), "positive, since log includes that parameter")
+
+    centre = np.where(pinned, lower, mean)
+    coordinates = Coordinates(np.flatnonzero(free), np.flatnonzero(observed), problem.log, centre, lower, upper)
+    plain = PlainProblem(
+        data[observed],
+        Covariance.factorize("noise_cov", noise, observed),
+        coordinates.to_solver(mean),
+        Covariance.factorize("prior_cov", prior, free),
+        (coordinates.to_solver(lower), coordinates.to_solver(upper)) if problem.bounds else None,
+    )
+    return coordinates, plain
+
+
+def _as_data(data: Any) -> Array:
+    values = as_floats("data", data)
+    if values.size == 0:
+        raise ValueError("data is empty")
+    if values.ndim == 0 or (values.ndim == 2 and 1 in values.shape):
+        values = values.ravel()
+    require("data", values, ~np.isinf(values), "finite, or NaN if it is missing")
+    if np.isnan(values).all():
+        raise ValueError("data has no observation that is not missing")
+    return values
+
+
+def _as_noise(noise_cov: Any, data: Array) -> Array:
+    given = as_floats("noise_cov", noise_cov)
+    noise = as_covariance("noise_cov", given.ravel() if given.shape == data.shape else given)
+    if noise.ndim and len(noise) != data.size:
+        raise ValueError(f"noise_cov has shape {noise.shape}, but data has {data.size} entries")
+    return noise
 
 
 def _as_bounds(bounds: Any) -> tuple[Array, Array]:
@@ -114,17 +184,26 @@ def _as_bounds(bounds: Any) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _as_names(names: Any) -> tuple[str, ...] | None:
+def _as_log(log: Any, dim: int, names: tuple[str, ...] | None) -> Mask:
+    if log is None or isinstance(log, bool | np.bool_):
+        return np.full(dim, bool(log))
+    return np.isin(np.arange(dim), resolve("log", log if isinstance(log, slice) else as_entries(log), dim, names))
+
+
+def _as_names(argument: str, names: Any) -> tuple[str, ...] | None:
     if names is None:
         return None
     if isinstance(names, str | set) or not isinstance(names, Iterable):
-        raise ValueError(f"names must be a list with one name for each parameter, not {names!r}")
+        raise ValueError(f"{argument} must be a list with one name for each entry, not {names!r}")
+    names = list(names)
+    if argument == "output_names" and all(isinstance(row, list | np.ndarray) for row in names):
+        names = as_entries(names)
     labels = tuple(str(name) for name in names)
     if not labels:
-        raise ValueError("names is empty")
+        raise ValueError(f"{argument} is empty")
     label, count = Counter(labels).most_common(1)[0]
     if count > 1:
-        raise ValueError(f"names must all differ, but {label!r} appears {count} times")
+        raise ValueError(f"{argument} must all differ, but {label!r} appears {count} times")
     return labels
 
 

@@ -1,13 +1,15 @@
-"""Turn a method's estimate into a `Result`, with what the user should know about it."""
+"""What the user should know about an estimate: its warnings, and the parameters that could stand in for others."""
+
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, row_norms
-from sparsekalman.driver.screening import Ledger
-from sparsekalman.methods.base import Estimate, State
+from sparsekalman.arrays import Array, row_norms
+from sparsekalman.errors import listed
+from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.task import fits_poorly
-from sparsekalman.problem.problem import Problem
-from sparsekalman.results.result import Result
+from sparsekalman.problem.problem import Problem, parameter_name, reduction
 
 # Bounds the search for groups at this many rows of a d × d matrix.
 MOST_GROUP_LEADERS = 200
@@ -18,36 +20,23 @@ UNFINISHED = {
 }
 
 
-def assemble(problem: Problem, method: str, state: State, estimate: Estimate, ledger: Ledger) -> Result:
-    ignored = np.flatnonzero(estimate.ignored)
-    messages = [
-        *estimate.warnings,
-        UNFINISHED.get(state.stop_reason),
-        _ignored_message(problem, ignored),
-        _poor_fit_message(estimate.residual / estimate.noise_scale),
-    ]
-    groups: tuple[tuple[int, ...], ...] = ()
-    if estimate.responses is not None:
-        offset = (estimate.mean - problem.prior_mean) / problem._prior.deviations
-        groups = find_groups(estimate.responses / estimate.noise_scale, offset)
-    return Result(
-        problem=problem,
-        method=method,
-        mean=estimate.mean,
-        ensemble=estimate.ensemble,
-        prediction=problem.data + problem._noise.color(estimate.residual),
-        history=state.history,
-        stop_reason=state.stop_reason,
-        evaluations=ledger.evaluations,
-        failures=ledger.failures,
-        active=np.flatnonzero(estimate.active),
-        ignored=ignored,
-        groups=groups,
-        noise_scale=estimate.noise_scale,
-        guards=estimate.guards,
-        warnings=tuple(message for message in messages if message),
-        _quantiles=estimate.quantiles,
-    )
+def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator[str]:
+    free = reduction(problem)[0].free
+    yield from estimate.warnings
+    if stop_reason in UNFINISHED:
+        yield UNFINISHED[stop_reason]
+    if estimate.ignored.all():
+        yield "the model ignores its input: no parameter changed the outputs, so the result is the prior"
+    elif estimate.ignored.any():
+        names = listed(free[estimate.ignored], partial(parameter_name, problem))
+        yield f"the model ignores {names}: the result for what it ignores is the prior"
+    residual = estimate.residual / estimate.noise_scale
+    if fits_poorly(residual):
+        yield (
+            f"the fit is far worse than the noise allows: the residuals are {np.sqrt(np.mean(residual**2)):.3g} "
+            "times the noise. The model or noise_cov may be wrong, or this is a local minimum; "
+            "do not trust the intervals"
+        )
 
 
 def find_groups(responses: Array, offset: Array) -> tuple[tuple[int, ...], ...]:
@@ -73,23 +62,3 @@ def find_groups(responses: Array, offset: Array) -> tuple[tuple[int, ...], ...]:
             merged = group.union(*(other for other in groups if other & group))
             groups = [other for other in groups if not other & group] + [merged]
     return tuple(sorted(tuple(sorted(group)) for group in groups))
-
-
-def _ignored_message(problem: Problem, ignored: Indices) -> str | None:
-    if ignored.size == 0:
-        return None
-    if ignored.size == problem.dim:
-        return "the model ignores its input: no parameter changed the outputs, so the result is the prior"
-    listed = ", ".join(problem._label(index) for index in ignored[:10].tolist())
-    more = f" and {ignored.size - 10} more" if ignored.size > 10 else ""
-    return f"the model ignores {listed}{more}: the result for what it ignores is the prior"
-
-
-def _poor_fit_message(residual: Array) -> str | None:
-    if not fits_poorly(residual):
-        return None
-    return (
-        f"the fit is far worse than the noise allows: the residuals are {np.sqrt(np.mean(residual**2)):.3g} "
-        "times the noise. The model or noise_cov may be wrong, or this is a local minimum; "
-        "do not trust the intervals"
-    )

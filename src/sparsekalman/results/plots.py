@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
+from sparsekalman.problem.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ def estimate(
     interval: tuple[Array, Array],
     level: float,
     active: Indices,
-    names: tuple[str, ...] | None,
+    problem: Problem,
 ) -> "Axes":
     ax = _axes(ax)
     index = np.arange(mean.size)
@@ -27,10 +28,9 @@ def estimate(
     ax.vlines(index, *interval, color=PALE_BLUE, linewidth=4 if few else 1, label=f"{100 * level:g}% interval")
     ax.plot(index, mean, ".", color=GREY, markersize=4 if few else 2, label="estimate")
     ax.plot(active, mean[active], "o", color=BLUE, markersize=4, label="active")
-    if names is not None and few:
-        ax.set_xticks(index, names, rotation=90)
-    else:
-        ax.locator_params(axis="x", integer=True)
+    _name_ticks(ax, problem.names)
+    if problem.log.all() and mean.min() > 0:
+        ax.set_yscale("log")
     return _label(ax, "parameter", "value")
 
 
@@ -42,13 +42,21 @@ def convergence(ax: "Axes | None", runs: Array, misfits: Array, expected: float)
     return _label(ax, "model runs", "misfit")
 
 
-def fit(ax: "Axes | None", data: Array, prediction: Array, deviations: Array) -> "Axes":
-    ax = _axes(ax)
+def fit(ax: "Axes | None", problem: Problem, prediction: Array, deviations: Array) -> "Axes":
+    ax, data = _axes(ax), problem.data.ravel()
+    _name_ticks(ax, problem.output_names)
     index = np.arange(data.size)
     ax.vlines(index, data - 2 * deviations, data + 2 * deviations, color="#BBBBBB", label="± 2 noise deviations")
     ax.plot(index, data, ".", color=GREY, markersize=4, label="data")
     ax.plot(index, prediction, color=BLUE, linewidth=1, label="model")
     return _label(ax, "observation", "value")
+
+
+def _name_ticks(ax: "Axes", names: tuple[str, ...] | None) -> None:
+    if names is not None and len(names) <= MOST_NAMED_TICKS:
+        ax.set_xticks(range(len(names)), names, rotation=90, parse_math=False)
+    else:
+        ax.locator_params(axis="x", integer=True)
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from sparsekalman import storage
 from sparsekalman.arrays import Array, Indices, require_between
 from sparsekalman.methods.records import NORMAL_SCORES, Round
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.problem import Problem, parameter_name, reduction
 from sparsekalman.results import plots
 
 if TYPE_CHECKING:
@@ -25,11 +25,12 @@ class Result:
         method: The method's name.
         mean: (d,) the estimate.
         ensemble: (N, d) members, or for `Adaptive`, draws from its posterior.
-        prediction: (k,) the model's output at `mean`.
+        prediction: The model's output at `mean`, in the data's shape.
         history: One entry a round.
         stop_reason: "converged", "tol", "outer_iterations", "steps", "discrepancy", "budget" or "stalled".
         evaluations: Model runs, failed ones included.
         failures: Model runs that failed.
+        first_failures: What the model did in the first few of those.
         active: Indices of the parameters that the data move from their prior mean.
         ignored: Indices of the parameters that the model ignores.
         groups: Sets of indices that the data cannot tell apart, each holding a parameter that matters.
@@ -53,24 +54,26 @@ class Result:
     noise_scale: float
     guards: dict[str, int]
     warnings: tuple[str, ...]
+    # At `NORMAL_SCORES`, in the solver's coordinates.
     _quantiles: Array | None
+    first_failures: tuple[str, ...] = ()
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""
         require_between("level", level, 0, 1)
         tails = np.array([1 - level, 1 + level]) / 2
+        coordinates, plain = reduction(self.problem)
         if self._quantiles is None:
-            lower, upper = np.quantile(self.ensemble, tails, axis=0)
-            prior = self.problem._prior
-            known = np.setdiff1d(self.ignored, prior.block)
-            ends = self.problem._clip(self.problem.prior_mean + ndtri(tails)[:, None] * prior.deviations)
-            lower[known], upper[known] = ends[:, known]
+            ends = np.quantile(self.ensemble, tails, axis=0)
+            known = np.setdiff1d(self.ignored, coordinates.free[plain.prior.block])
+            prior = coordinates.to_user(plain.clip(plain.prior_mean + ndtri(tails)[:, None] * plain.prior.deviations))
+            ends[:, known] = prior[:, known]
         else:
             position = (ndtri(tails) - NORMAL_SCORES[0]) / (NORMAL_SCORES[1] - NORMAL_SCORES[0])
             row = np.clip(position.astype(int), 0, NORMAL_SCORES.size - 2)
             below, above = self._quantiles[row], self._quantiles[row + 1]
-            lower, upper = self.problem._clip(below + (position - row)[:, None] * (above - below))
-        return lower, upper
+            ends = coordinates.to_user(plain.clip(below + (position - row)[:, None] * (above - below)))
+        return ends[0], ends[1]
 
     def summary(self, level: float = 0.95, rows: int | None = 30) -> str:
         """A table of the parameters. Where there are more than `rows`, it lists those that matter."""
@@ -78,16 +81,18 @@ class Result:
         notes: dict[int, list[str]] = {int(index): ["active"] for index in self.active}
         for group in self.groups:
             for index in group:
-                others = ", ".join(self.problem._label(other) for other in group if other != index)
+                others = ", ".join(parameter_name(self.problem, other) for other in group if other != index)
                 notes.setdefault(index, []).append(f"not told apart from {others}")
         for index in self.ignored.tolist():
             notes.setdefault(index, []).append("ignored by the model")
+        for index in np.setdiff1d(np.arange(self.problem.dim), reduction(self.problem)[0].free).tolist():
+            notes[index] = ["fixed"]
         everything = rows is None or self.problem.dim <= rows
         shown = range(self.problem.dim) if everything else sorted(list(notes)[:rows])
         table = [("parameter", "estimate", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", "")]
         for index in shown:
             estimate, low, high = (f"{values[index]:.5g}" for values in (self.mean, lower, upper))
-            table.append((self.problem._label(index), estimate, low, high, "; ".join(notes.get(index, []))))
+            table.append((parameter_name(self.problem, index), estimate, low, high, "; ".join(notes.get(index, []))))
         width = max(len(row[0]) for row in table)
         lines = [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
         if not everything:
@@ -96,17 +101,19 @@ class Result:
 
     def plot_estimate(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """The estimate with its intervals."""
-        return plots.estimate(ax, self.mean, self.interval(level), level, self.active, self.problem.names)
+        return plots.estimate(ax, self.mean, self.interval(level), level, self.active, self.problem)
 
     def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
         """The misfit against model runs, beside the misfit that the noise alone would leave."""
         runs, misfits = np.array([(entry.evaluations, entry.misfit) for entry in self.history]).T
-        return plots.convergence(ax, runs, misfits, self.noise_scale**2 * self.problem.data.size / 2)
+        return plots.convergence(ax, runs, misfits, self.noise_scale**2 * reduction(self.problem)[1].data.size / 2)
 
     def plot_fit(self, ax: "Axes | None" = None) -> "Axes":
         """The data, and the model's output at the estimate."""
-        deviations = self.noise_scale * self.problem._noise.deviations
-        return plots.fit(ax, self.problem.data, self.prediction, deviations)
+        coordinates, plain = reduction(self.problem)
+        deviations = np.full(self.prediction.size, np.nan)
+        deviations[coordinates.observed] = self.noise_scale * plain.noise.deviations
+        return plots.fit(ax, self.problem, self.prediction.ravel(), deviations)
 
     def save(self, path: storage.PathLike) -> None:
         """Write a versioned `.npz` file, atomically."""
@@ -114,7 +121,7 @@ class Result:
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
-        result: Result = storage.read(path, "result", (Result, Round))
+        result: Result = storage.read(path, "result", RESULT_CLASSES)
         return result
 
     def __repr__(self) -> str:
@@ -123,7 +130,12 @@ class Result:
             f"  stop_reason {self.stop_reason!r} at round {len(self.history) - 1}",
             f"  {self.evaluations:,} model runs, {self.failures:,} failed",
         ]
+        lines += [f"    the model {reason}" for reason in dict.fromkeys(self.first_failures)]
         if self.noise_scale != 1:
             lines.append(f"  noise estimated at {self.noise_scale:.3g} times its stated deviation")
         lines += [f"  guard {name!r} acted in {count} steps" for name, count in self.guards.items()]
         return "\n".join(lines + [f"  warning: {message}" for message in self.warnings])
+
+
+# What a saved result may hold.
+RESULT_CLASSES = (Result, Round)

@@ -35,7 +35,7 @@ class Adaptive(Method):
     def _peak_floats(self, task: Task) -> int:
         dim, observations = task.problem.dim, task.problem.data.size
         dense = 0 if task.law is None else int(np.sum(~task.sparse))
-        return 8 * dim * observations + 6 * dense * dim + 6 * LARGEST_BATCH
+        return 8 * dim * observations + 6 * dense * dim + 6 * min(LARGEST_BATCH, MOST_DRAWS * max(dim, observations))
 
     def _start(self, task: Task, rng: np.random.Generator) -> Search:
         problem = task.problem
@@ -68,6 +68,16 @@ class Adaptive(Method):
         stages.take(batch)
         return stages.state
 
+    def _extends(self, other: Method) -> bool:
+        if not isinstance(other, Adaptive) or replace(other, budget=self.budget) != self:
+            return False
+        return (self.budget or np.inf) > (other.budget or np.inf)
+
+    def _reopen(self, task: Task, state: Search, evaluations: int, rng: np.random.Generator) -> Search:
+        stages = self._stages(task, replace(state, stop_reason="", trials=()), rng)
+        stages._ask_ladder()
+        return stages.state
+
     def _finish(self, task: Task, state: Search, rng: np.random.Generator) -> Estimate:
         problem = task.problem
         surrogate = self._stages(task, state, rng).surrogate(state.variance).compressed()
@@ -91,7 +101,7 @@ class Adaptive(Method):
             warnings = (f"the search had not converged after {MOST_ROUNDS} rounds",)
         return Estimate(
             mean=state.point,
-            ensemble=problem._clip(problem.prior_mean + offsets),
+            ensemble=problem.clip(problem.prior_mean + offsets),
             residual=state.residual,
             active=np.where(task.sparse & zeros, nonzero, posterior.significant(belief)),
             ignored=unused,

@@ -5,7 +5,7 @@ import numpy as np
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive.state import Smoothness
 from sparsekalman.methods.ignored import inward
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.coordinates import PlainProblem
 
 # The ladder runs the model at each of these distances along one line, and at twice each.
 RUNGS = np.array([1e-9, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
@@ -15,14 +15,14 @@ LONGEST_LENGTH = 1e3
 SLOPE_TOLERANCE = 0.05
 
 
-def ladder(problem: Problem, point: Array, rng: np.random.Generator) -> Array:
+def ladder(problem: PlainProblem, point: Array, rng: np.random.Generator) -> Array:
     direction = rng.choice([-1.0, 1.0], problem.dim) * rng.uniform(0.5, 1.5, problem.dim)
     reach = 2 * RUNGS[-1]
-    moves = inward(problem, point, reach * problem._prior.deviations * direction / np.linalg.norm(direction))
-    return problem._clip(point + np.outer(np.outer(RUNGS, [1, 2]), moves / reach))
+    moves = inward(problem, point, reach * problem.prior.deviations * direction / np.linalg.norm(direction))
+    return problem.clip(point + np.outer(np.outer(RUNGS, [1, 2]), moves / reach))
 
 
-def read_ladder(problem: Problem, residuals: Array, centre: Array) -> Smoothness:
+def read_ladder(problem: PlainProblem, residuals: Array, centre: Array) -> Smoothness:
     """Second differences are noise on the low rungs and curvature on the high ones. Failed rows are NaN."""
     size = output_size(problem, centre)
     rounding = np.finfo(float).eps * (size + np.linalg.norm(centre)) + np.finfo(float).tiny
@@ -41,8 +41,8 @@ def read_ladder(problem: Problem, residuals: Array, centre: Array) -> Smoothness
     return Smoothness(float(max(noise.max() / np.sqrt(3), rounding)), float(length), float(slope), size)
 
 
-def output_size(problem: Problem, residual: Array) -> float:
-    return float(np.linalg.norm(residual + problem._white_data))
+def output_size(problem: PlainProblem, residual: Array) -> float:
+    return float(np.linalg.norm(residual + problem.white_data))
 
 
 def best_spreads(smoothness: Smoothness, slopes: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive.surrogate import Surrogate
-from sparsekalman.problem.hyperpriors import Lp
+from sparsekalman.problem.hyperpriors import Lp, exponents
 
 # A sparse parameter that moves the outputs by less than this many noise deviations is zero.
 NEGLIGIBLE = 1e-3
@@ -15,7 +15,7 @@ def gives_zeros(surrogate: Surrogate) -> bool:
     """Whether the penalty has a cusp at zero."""
     if surrogate.task.law is None:
         return False
-    r, eta = surrogate.task.law._shape
+    r, eta = exponents(surrogate.task.law)
     return r > 0 and (eta < 0 or (eta == 0 and r <= 1))
 
 
@@ -42,7 +42,7 @@ def anneal(surrogate: Surrogate, rounds: int = ANNEALING_ROUNDS) -> Array:
     """
     task = surrogate.task
     assert task.law is not None
-    r, eta = task.law._shape
+    r, eta = exponents(task.law)
     x = surrogate.fit(np.where(task.sparse, 1.0, surrogate.dense_precision))
     top = max(np.abs(effects(surrogate, x)).max(), 1.0)
     for share, floor in zip(np.linspace(-1, 1, rounds), np.geomspace(top, 0.1, rounds), strict=True):

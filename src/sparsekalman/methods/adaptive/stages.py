@@ -281,7 +281,7 @@ class Stages:
             state.escaped = True
             chosen = state.flat if state.interacting else np.ones_like(state.flat)
             jumps = 0.3 * task.prior.deviations * self.rng.standard_normal((4, x.size)) * chosen
-            self._ask("escape", task.problem._clip(state.point + ignored.inward(task.problem, state.point, jumps)))
+            self._ask("escape", task.problem.clip(state.point + ignored.inward(task.problem, state.point, jumps)))
         elif reason != "converged" or not self._ask_average():
             state.stop_reason = reason
 
@@ -317,7 +317,7 @@ class Stages:
     def _ask_check(self, stage: str, chosen: Mask) -> None:
         """Move all the chosen parameters at once, to see in one run whether their slopes still hold."""
         moves = self._probe_moves(self.rng.choice([-1, 1], chosen.size)) * self.rng.uniform(0.5, 1, chosen.size)
-        self._ask(stage, self.task.problem._clip(self.state.point + moves * chosen)[None])
+        self._ask(stage, self.task.problem.clip(self.state.point + moves * chosen)[None])
 
     def _take_check(self, batch: Batch) -> None:
         state = self.state

@@ -136,7 +136,7 @@ def standardize(task: Task, point: Array) -> Array:
 
 
 def restore(task: Task, x: Array) -> Array:
-    return task.problem._clip(task.problem.prior_mean + x * task.prior.deviations)
+    return task.problem.clip(task.problem.prior_mean + x * task.prior.deviations)
 
 
 def _bounded_ridge(design: Array, target: Array, centre: Array, lower: Array, upper: Array) -> tuple[Array, Indices]:

@@ -11,8 +11,8 @@ import numpy as np
 from sparsekalman.arrays import Array
 from sparsekalman.methods.ensemble.alternation import Origin
 from sparsekalman.methods.linalg import anomalies, linearize, reduce_outputs, thin_svd
+from sparsekalman.problem.coordinates import PlainProblem
 from sparsekalman.problem.covariance import Covariance
-from sparsekalman.problem.problem import Problem
 
 # With more bounds in play than this over d, the mean is simply clipped.
 LARGEST_PROJECTION = 10**6
@@ -29,7 +29,7 @@ def extend_outputs(members: Array, clipped: Array, outputs: Array, ridge: float)
     return outputs + beyond @ linearize(clipped, outputs, ridge)
 
 
-def hold_mean(problem: Problem, prior: Covariance, members: Array, metric: Callable[[], Metric]) -> Array:
+def hold_mean(problem: PlainProblem, prior: Covariance, members: Array, metric: Callable[[], Metric]) -> Array:
     """Shift the whitened members so that their mean is the nearest point within the bounds.
 
     Distance is in the covariance that preconditions the method's step, which `metric` gives.
@@ -39,19 +39,19 @@ def hold_mean(problem: Problem, prior: Covariance, members: Array, metric: Calla
         return members
     centre = members.mean(axis=0)
     start = problem.prior_mean + prior.color(centre)
-    if np.all(problem._clip(start) == start):
+    if np.all(problem.clip(start) == start):
         return members
     covariance = metric()
     point, shift, sides = start, np.zeros(problem.dim), np.zeros(problem.dim)
     while True:
-        widened = np.where(sides == 0, np.sign(problem._clip(point) - point), sides)
+        widened = np.where(sides == 0, np.sign(problem.clip(point) - point), sides)
         if np.all(widened == sides) or np.count_nonzero(widened) * problem.dim > LARGEST_PROJECTION:
             break
         sides, held = widened, np.flatnonzero(widened)
         gaps = sides[held] * (np.where(sides > 0, *problem.bounds) - start)[held]
         shift = _least_distance(sides[held, None] * prior.root_rows(held), gaps, *covariance)
         point = problem.prior_mean + prior.color(centre + shift)
-    return members + (shift + prior.whiten(problem._clip(point) - point))
+    return members + (shift + prior.whiten(problem.clip(point) - point))
 
 
 def posterior_metric(origin: Origin, ridge: float) -> Metric:

@@ -64,7 +64,7 @@ def take(task: Task, prior: Covariance, state: Alternation, batch: Batch, most_p
 def _mean(task: Task, prior: Covariance, state: Alternation) -> Array:
     offset = prior.color(state.members.mean(axis=0))
     offset = ignored.condition(prior, offset[None], state.ignored, np.zeros((1, state.ignored.sum())))[0]
-    return task.problem._clip(task.problem.prior_mean + offset)
+    return task.problem.clip(task.problem.prior_mean + offset)
 
 
 def _measure_sensitivity(task: Task, state: Alternation, ridge: float) -> None:

@@ -93,7 +93,7 @@ class EnsembleMethod(Method):
         problem = task.problem
         if task.initial_ensemble is None:
             members = self._draw(rng, self._size(task), task.prior)
-            request = problem._clip(task.unwhiten(task.prior, members))
+            request = problem.clip(task.unwhiten(task.prior, members))
         else:
             request = task.initial_ensemble
             members = task.prior.whiten(request - problem.prior_mean)
@@ -136,7 +136,7 @@ class EnsembleMethod(Method):
             assert state.origin is not None
             closing.begin(task, prior, state, self._ridge(state, len(state.origin.members)), self.find_ignored)
         else:
-            state.request = task.problem._clip(task.unwhiten(prior, state.members))
+            state.request = task.problem.clip(task.unwhiten(prior, state.members))
 
     def _ridge(self, state: Alternation, count: int) -> float:
         interpolates = count <= state.members.shape[1] + 1
@@ -171,7 +171,7 @@ class EnsembleMethod(Method):
                 origin.alive,
                 state.step_size,
                 ridge,
-                draw_noise=lambda: self._draw(rng, count, task.problem._noise),
+                draw_noise=lambda: self._draw(rng, count, task.problem.noise),
                 draw_prior=lambda: self._draw(rng, count, prior),
             )
         )
@@ -218,13 +218,13 @@ class EnsembleMethod(Method):
             state.stop_reason = "outer_iterations"
         else:
             # The clipped members' mean stays off a bound, where θ = 0 would hold a parameter for good.
-            centre = task.problem._clip(task.unwhiten(prior, state.members)).mean(axis=0)
+            centre = task.problem.clip(task.unwhiten(prior, state.members)).mean(axis=0)
             theta = task.best_theta(centre, state.sensitivity)
             assert theta is not None
             state.theta = np.where(state.ignored[task.sparse], task.prior.deviations[task.sparse] ** 2, theta)
             prior = task.prior_given(state.theta)
             state.members = state.initial = self._draw(rng, len(state.members), prior)
-            state.request = task.problem._clip(task.unwhiten(prior, state.members))
+            state.request = task.problem.clip(task.unwhiten(prior, state.members))
             state.step, state.step_size, state.guarded = 0, self._first_step_size(), False
             state.round_ended_by, state.residual = "", None
         state.origin = None
@@ -249,7 +249,7 @@ def _ensemble(task: Task, prior: Covariance, state: Alternation, rng: np.random.
     offsets = prior.color(state.members)
     if state.ignored.any():
         offsets = ignored.redraw(prior, offsets, state.ignored, rng)
-    return task.problem._clip(task.problem.prior_mean + offsets)
+    return task.problem.clip(task.problem.prior_mean + offsets)
 
 
 def _replace_failed(survivors: Array, alive: Mask, rng: np.random.Generator) -> Array:

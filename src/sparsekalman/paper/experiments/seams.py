@@ -66,7 +66,7 @@ def with_quirks(kind: type[EnsembleMethod], quirks: Protocol, draws: Draws | Non
 
 def end_of_round_0(inversion: Inversion) -> Settings | None:
     """What later rounds need of a vanilla run that has just taken its last step. No penalty has acted by then."""
-    snapshot = inversion._snapshot
+    snapshot = inversion._engine.snapshot
     state = snapshot.state
     assert isinstance(state, Alternation)
     if state.origin is None or not state.round_ended_by or state.closing_runs:
@@ -82,11 +82,11 @@ def end_of_round_0(inversion: Inversion) -> Settings | None:
 
 def skip_round_0(inversion: Inversion, shared: Settings) -> None:
     """Bring a new inversion to where `end_of_round_0` found the vanilla one."""
-    fresh = inversion._snapshot
+    fresh = inversion._engine.snapshot
     assert isinstance(fresh.state, Alternation)
     # Of the last step's members, the closing run can need only their mean output.
     origin = Origin(shared["state"]["members"][:1], shared["mean_output"][None], np.ones(1, dtype=bool), 0.0)
-    inversion._snapshot = replace(
+    inversion._engine.snapshot = replace(
         fresh,
         state=replace(fresh.state, **shared["state"], origin=origin),
         ledger=replace(fresh.ledger, **shared["ledger"]),

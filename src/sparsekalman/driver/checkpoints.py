@@ -1,0 +1,133 @@
+"""Save an inversion, load it, and keep its file up to date during a solve."""
+
+import time
+import uuid
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsekalman import storage
+from sparsekalman.driver import journal
+from sparsekalman.driver.arguments import Arguments
+from sparsekalman.driver.engine import Engine, Snapshot
+from sparsekalman.driver.gaps import Gaps
+from sparsekalman.driver.outputs import Progress, Runs
+from sparsekalman.driver.screening import Ledger
+from sparsekalman.errors import ForwardModelError
+from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES
+from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
+from sparsekalman.results.result import RESULT_CLASSES
+
+CLASSES = (
+    *METHODS,
+    *STATES,
+    *RESULT_CLASSES,
+    Lp,
+    GeneralizedGamma,
+    StudentT,
+    Arguments,
+    Snapshot,
+    Ledger,
+    Gaps,
+    Progress,
+)
+# What builds the classes that only format 1 has.
+FORMAT_1: dict[str, Callable[..., Any]] = {"Task": Arguments, **RETIRED}
+# Between saves the journal holds the runs, and loading replays them. Saving takes at most this share of the time.
+SECONDS_BETWEEN_SAVES, SAVING_SHARE = 1.0, 0.05
+
+
+def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> None:
+    """`token` ties a journal to this very save."""
+    if type(engine.method) not in METHODS:
+        raise ValueError(f"method {type(engine.method).__name__} is not the library's, so it cannot be saved")
+    content = {"method": engine.method, "task": engine.arguments, "seed": engine.seed, "snapshot": engine.snapshot}
+    storage.write(path, "checkpoint", {**content, "journal": token})
+    journal.remove(storage.locate(path))
+
+
+def load(path: storage.PathLike) -> Engine:
+    content = storage.read(path, "checkpoint", CLASSES, FORMAT_1)
+    engine = Engine(content["method"], content["task"], content["seed"], content["snapshot"])
+    expected = _advance_if_whole(engine)
+    for batch, runs in journal.read(storage.locate(path), content.get("journal")):
+        # Another BLAS may ask for other inputs than those that were run.
+        if batch != expected:
+            break
+        engine.add(runs)
+        if engine.progress.finished.all():
+            expected = _advance_if_whole(engine)
+    return engine
+
+
+def resume(fresh: Engine, path: storage.PathLike) -> Engine:
+    """The inversion in the file, if there is one and it has the arguments of `fresh`."""
+    if not storage.locate(path).exists():
+        return fresh
+    stored = load(path)
+    names = [f"problem.{name}" for name in storage.differences(fresh.arguments.problem, stored.arguments.problem)]
+    names += [name for name in storage.differences(fresh.arguments, stored.arguments) if name != "problem"]
+    if fresh.method != stored.method and not fresh.method._extends(stored.method):
+        names.append(f"method (it has {stored.method})")
+    if fresh.seed not in (None, stored.seed):
+        names.append("seed")
+    if names:
+        raise ValueError(
+            f"checkpoint {path} is from another problem or other settings: it differs in "
+            f"{', '.join(names)}. Give another path, or delete the file to start again"
+        )
+    if fresh.method != stored.method:
+        stored.extend(fresh.method)
+    return stored
+
+
+class Keeper:
+    """Holds a checkpoint open for a solve. Saving at once finds an unwritable path before any model run is spent."""
+
+    def __init__(self, engine: Engine, path: storage.PathLike) -> None:
+        self._engine, self._path = engine, Path(storage.locate(path))
+        self._save()
+        self._batch = _checksum(engine)
+
+    def keep(self, runs: Runs) -> None:
+        self._journal.append(self._batch, runs)
+
+    def next_batch(self) -> None:
+        self._batch = _checksum(self._engine)
+        if time.monotonic() > self._due and not self._engine.done:
+            self._journal.close()
+            self._save()
+
+    def close(self) -> None:
+        """Leave everything in the one file."""
+        with suppress(OSError):
+            self._journal.close()
+        save(self._engine, self._path)
+
+    def _save(self) -> None:
+        token, start = uuid.uuid4().hex, time.monotonic()
+        save(self._engine, self._path, token)
+        self._journal = journal.Journal(self._path, token)
+        self._due = start + max(SECONDS_BETWEEN_SAVES, (time.monotonic() - start) / SAVING_SHARE)
+
+
+def _advance_if_whole(engine: Engine) -> int | None:
+    """Take a batch whose runs had all finished, and give the checksum of the next."""
+    progress = engine.snapshot.progress
+    if progress is not None and progress.finished.all():
+        # If that fails, the runs at fault are asked for again, and show it afresh.
+        try:
+            engine.advance({})
+        except ForwardModelError:
+            pass
+        except FloatingPointError:
+            engine.set_progress(None)
+    return None if engine.done else _checksum(engine)
+
+
+def _checksum(engine: Engine) -> int:
+    return zlib.crc32(np.ascontiguousarray(engine.snapshot.state.request).data)

@@ -1,0 +1,146 @@
+"""The one driver: it hands out inputs in the user's coordinates, and gives a method the runs in its own."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.driver.arguments import Arguments, Seed, as_generator
+from sparsekalman.driver.gaps import Gaps
+from sparsekalman.driver.memory import require_memory
+from sparsekalman.driver.outputs import Progress, Runs, ShapeError
+from sparsekalman.driver.screening import Ledger, failure, screen
+from sparsekalman.driver.threads import blas_threads_for
+from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.base import Method, State
+from sparsekalman.methods.catalogue import Adaptive
+from sparsekalman.problem.problem import reduction
+from sparsekalman.results.assembly import assemble
+from sparsekalman.results.result import Result
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that changes during an inversion. Each batch replaces it whole, so an interruption cannot tear it.
+
+    `progress` holds the finished runs of `state.request`, once there are any.
+    """
+
+    state: State
+    ledger: Ledger
+    random_state: dict[str, Any]
+    result: Result | None = None
+    gaps: Gaps = field(default_factory=Gaps)
+    progress: Progress | None = None
+
+
+@dataclass
+class Engine:
+    """`seed` is the generator's first state, if the user chose it."""
+
+    method: Method
+    arguments: Arguments
+    seed: dict[str, Any] | None
+    snapshot: Snapshot
+
+    @classmethod
+    def start(cls, arguments: Arguments, method: Method | None, seed: Seed) -> "Engine":
+        if method is not None and not isinstance(method, Method):
+            raise ValueError(f"method must be an instance such as Adaptive() or IEKFSL(), not {method!r}")
+        method = method or Adaptive()
+        require_memory(method._peak_floats(arguments.task), f"{method} on {arguments.problem}")
+        rng = as_generator(seed)
+        first = None if seed is None else _random_state(rng)
+        return cls(method, arguments, first, Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng)))
+
+    @property
+    def done(self) -> bool:
+        return self.snapshot.result is not None
+
+    @property
+    def evaluations(self) -> int:
+        progress = self.snapshot.progress
+        return self.snapshot.ledger.evaluations + (0 if progress is None else int(progress.tries.sum()))
+
+    @property
+    def planned_runs(self) -> int | None:
+        return self.method._planned_runs(self.arguments.task)
+
+    def points(self) -> Array:
+        """The whole batch that is under way."""
+        if self.done:
+            raise RuntimeError("the inversion is done; read `result`")
+        return reduction(self.arguments.problem)[0].to_user(self.snapshot.state.request)
+
+    @property
+    def progress(self) -> Progress:
+        if self.snapshot.progress is None:
+            self.set_progress(Progress.empty(len(self.snapshot.state.request), self.arguments.problem.data.size))
+        assert self.snapshot.progress is not None
+        return self.snapshot.progress
+
+    def set_progress(self, progress: Progress | None) -> None:
+        self.snapshot = replace(self.snapshot, progress=progress)
+
+    def add(self, runs: Runs) -> None:
+        self.progress.add(runs)
+
+    def advance(self, causes: dict[int, BaseException]) -> None:
+        """Give the finished batch to the method. If too many runs failed, those are to be run again."""
+        before, task, runs = self.snapshot, self.arguments.task, self.progress
+        problem = self.arguments.problem
+        with blas_threads_for(task.problem.dim, task.problem.data.size, runs.finished.size):
+            batch, ledger = screen(problem, runs, before.ledger)
+            self._rng.bit_generator.state = before.random_state
+            try:
+                if before.ledger.evaluations == 0 and len(runs.reasons) == batch.ok.size:
+                    raise TooFewRuns("and it was the first, so the model probably has a bug")
+                state = self.method._advance(task, before.state, batch, self._rng)
+            except TooFewRuns as shortage:
+                self.set_progress(runs.keeping(batch.ok & ~batch.ok.all()))
+                if before.ledger.evaluations == 0 and {type(cause) for cause in causes.values()} == {ShapeError}:
+                    raise ValueError(str(causes[min(causes)])) from None
+                error = failure(problem, self.points(), runs, batch.ok, causes, str(shortage))
+                raise error from error.__cause__
+            estimates = [entry.mean for entry in state.history[-2:]]
+            gaps = before.gaps.after(before.state.request, runs.outputs[:, self._missing], batch, estimates)
+            self.snapshot = self._snapshot_at(state, ledger, gaps)
+
+    def extend(self, method: Method) -> None:
+        """Go on under `method`, which differs from the present one only by allowing more."""
+        before, self.method = self.snapshot, method
+        if before.state.stop_reason == "budget":
+            task = self.arguments.task
+            self._rng.bit_generator.state = before.random_state
+            with blas_threads_for(task.problem.dim, task.problem.data.size, 1):
+                state = method._reopen(task, before.state, before.ledger.evaluations, self._rng)
+                self.snapshot = self._snapshot_at(state, before.ledger, before.gaps)
+
+    def _snapshot_at(self, state: State, ledger: Ledger, gaps: Gaps) -> Snapshot:
+        random_state, result = _random_state(self._rng), None
+        if state.stop_reason:
+            estimate = self.method._finish(self.arguments.task, state, self._rng)
+            result = assemble(
+                self.arguments.problem,
+                type(self.method).__name__,
+                state,
+                estimate,
+                gaps.at(estimate.mean),
+                (ledger.evaluations, ledger.failures, ledger.first_failures),
+            )
+        return Snapshot(state, ledger, random_state, result, gaps)
+
+    @cached_property
+    def _missing(self) -> Array:
+        return np.flatnonzero(np.isnan(self.arguments.problem.data))
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        """Kept only since a new one is slow to make. Its state is the snapshot's."""
+        return np.random.Generator(np.random.PCG64(0))
+
+
+def _random_state(rng: np.random.Generator) -> dict[str, Any]:
+    return dict(rng.bit_generator.state)
