@@ -65,6 +65,8 @@ def test_a_bad_problem_names_the_argument_and_the_entry(changes, message):
         (lambda: {"method": sk.EKI(steps=0)}, "steps"),
         (lambda: {"method": sk.IEKFSL(step_size=1.5)}, "step_size"),
         (lambda: {"method": sk.Adaptive(budget=0)}, "budget"),
+        (lambda: {"method": sk.Adaptive(screen="yes")}, "screen"),
+        (lambda: {"method": sk.Adaptive(robust="no")}, "robust"),
         (lambda: {"method": sk.IEKF(10**11)}, r"would need about [\d,.]+ GiB"),
         (lambda: {"hyperprior": "l1"}, "hyperprior"),
         (lambda: {"hyperprior": sk.Lp(2)}, "0 < p < 2"),
@@ -91,7 +93,7 @@ def test_a_bad_setting_is_refused_before_any_model_run(options, message):
 
 def test_a_linearisation_that_cannot_fit_in_memory_is_refused():
     with pytest.raises(MemoryError, match="GiB"):
-        sk.Inversion(sk.Problem(np.ones(10**6), 1, 1, dim=10**6))
+        sk.Inversion(sk.Problem(np.ones(10**6), 1, 1, dim=10**6), method=sk.Adaptive(screen=False))
 
 
 def test_an_output_of_the_wrong_size_names_both_shapes():

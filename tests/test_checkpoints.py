@@ -1,5 +1,7 @@
+import pickle
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -116,7 +118,7 @@ def test_a_torn_journal_loses_one_run_and_deleting_the_checkpoint_starts_afresh(
 
 def test_a_vectorized_batch_that_raised_is_resumed_row_by_row(method, path):
     def model(members):
-        if np.any(np.modf(1e12 * np.abs(members[:, 2]))[0] > 0.8):
+        if len(members) > 1:
             raise ArithmeticError
         return linear(members)
 
@@ -251,3 +253,70 @@ def test_results_of_format_1_still_open():
     lower, upper = result.interval(0.999)
     assert np.all((lower < TRUTH) & (upper > TRUTH))
     assert_allclose(result.history[-1].mean, TRUTH, atol=2 * CLOSE)
+
+
+def product(u):
+    return linear(np.r_[u[:2], u[2] * u[7] / -0.7, u[3:7], u[2] * u[7], u[8:]])
+
+
+# The model on which each stage of the first solver was stored, its runs, its rounds, and the size of its request.
+STAGES = {
+    "start": (bent, 0, 0, 13),
+    "probe": (bent, 13, 1, 12),
+    "trial": (bent, 25, 1, 1),
+    "ladder": (bent, 26, 2, 12),
+    "flat": (lambda u: bent(u * (np.arange(12) != 4)), 72, 4, 1),
+    "check": (lambda u: np.exp(linear(u)), 59, 5, 1),
+    "escape": (product, 76, 6, 4),
+    "correction": (product, 110, 7, 2),
+    "average": (product, 510, 40, 1),
+}
+
+
+@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.filterwarnings("ignore::sparsekalman.InversionWarning")
+def test_every_stage_of_format_1_goes_on_with_its_request(stage, path):
+    forward, runs, rounds, asked = STAGES[stage]
+    file = STORED / f"v1_stage_{stage}.npz"
+    sk.Inversion.load(file).save(path)
+    inversion, model = sk.Inversion.load(path), Counted(forward)
+    history, request = inversion.history, inversion.ask()
+    assert (inversion.evaluations, len(history), len(request)) == (runs, rounds, asked)
+    with np.load(file) as arrays:
+        assert any(np.array_equal(request, arrays[name]) for name in arrays)
+    while not inversion.done:
+        inversion.tell([model(point) for point in inversion.ask()])
+    result = inversion.result
+    assert result.evaluations == runs + len(model.inputs)
+    assert [entry.misfit for entry in result.history[:rounds]] == [entry.misfit for entry in history]
+    assert result.history[-1].misfit < np.sum(NOISE**2) / 2e-4 + 5
+
+
+def test_a_budget_that_ended_in_format_1_can_be_raised(path):
+    path.write_bytes((STORED / "v1_budget_checkpoint.npz").read_bytes())
+    stored = sk.Inversion.load(path).result
+    assert (stored.stop_reason, stored.inclusion, stored.alternatives, stored.unprobed.size) == (
+        "budget",
+        None,
+        None,
+        0,
+    )
+    result = run(sk.Adaptive(), bent, stored.problem, checkpoint=path)
+    assert_allclose(result.mean, TRUTH, atol=2 * CLOSE)
+
+
+@pytest.mark.parametrize("kind", ["noisy", "screened"])
+def test_a_round_replays_whatever_it_was_doing(kind, path):
+    matrix = np.random.default_rng(0).standard_normal((100, 60)) / 3
+
+    def model(u):
+        noise = np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.01, 100)
+        return np.tanh(matrix @ u) + noise * (kind == "noisy")
+
+    problem = sk.Problem(model(np.eye(60)[5]), 1e-4, 1.0, dim=60)
+    inversion = sk.Inversion(problem, method=sk.Adaptive(screen=True), seed=0)
+    while not inversion.done:
+        inversion.save(path)
+        inversion = pickle.loads(pickle.dumps(sk.Inversion.load(path)))
+        inversion.tell([model(point) for point in inversion.ask()])
+    assert_identical(inversion.result, run(sk.Adaptive(screen=True), model, problem))

@@ -14,6 +14,7 @@ from cases import (
     base_problem,
     correlated,
     linear,
+    patchy,
     posterior,
     run,
 )
@@ -92,7 +93,7 @@ def test_one_bad_row_does_not_take_a_vectorized_batch_down(method):
 
     def model(members):
         rows.append(len(members))
-        if np.any(np.modf(1e12 * np.abs(members[:, 2]))[0] > 0.9):
+        if any(patchy(member) is None for member in members):
             raise ArithmeticError
         return linear(members)
 

@@ -4,7 +4,7 @@ from sparsekalman.driver.inversion import Inversion
 from sparsekalman.driver.solving import solve
 from sparsekalman.errors import ForwardModelError, InversionWarning
 from sparsekalman.methods.catalogue import EKI, IEKF, IEKFSL, TEKI, Adaptive
-from sparsekalman.methods.records import Round
+from sparsekalman.methods.records import Alternative, Round
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
 from sparsekalman.problem.problem import Problem
 from sparsekalman.results.result import Result
@@ -15,6 +15,7 @@ __all__ = [
     "IEKFSL",
     "TEKI",
     "Adaptive",
+    "Alternative",
     "ForwardModelError",
     "GeneralizedGamma",
     "Inversion",

@@ -58,3 +58,7 @@ def require_between(name: str, value: Any, low: float, high: float = np.inf) -> 
 
 def row_norms(array: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", array, array))
+
+
+def no_indices() -> Indices:
+    return np.zeros(0, dtype=np.intp)

@@ -80,8 +80,7 @@ def resume(fresh: Engine, path: storage.PathLike) -> Engine:
             f"checkpoint {path} is from another problem or other settings: it differs in "
             f"{', '.join(names)}. Give another path, or delete the file to start again"
         )
-    if fresh.method != stored.method:
-        stored.extend(fresh.method)
+    stored.extend(fresh.method)
     return stored
 
 

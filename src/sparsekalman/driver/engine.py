@@ -9,7 +9,7 @@ import numpy as np
 from sparsekalman.arrays import Array
 from sparsekalman.driver.arguments import Arguments, Seed, as_generator
 from sparsekalman.driver.gaps import Gaps
-from sparsekalman.driver.memory import require_memory
+from sparsekalman.driver.memory import require_memory, runs_short
 from sparsekalman.driver.outputs import Progress, Runs, ShapeError
 from sparsekalman.driver.screening import Ledger, failure, screen
 from sparsekalman.driver.threads import blas_threads_for
@@ -109,9 +109,9 @@ class Engine:
             self.snapshot = self._snapshot_at(state, ledger, gaps)
 
     def extend(self, method: Method) -> None:
-        """Go on under `method`, which differs from the present one only by allowing more."""
-        before, self.method = self.snapshot, method
-        if before.state.stop_reason == "budget":
+        """Go on under `method`, which is the present one or allows more, if a limit ended the inversion."""
+        before, larger, self.method = self.snapshot, method != self.method, method
+        if before.state.stop_reason == "memory" or (larger and before.state.stop_reason == "budget"):
             task = self.arguments.task
             self._rng.bit_generator.state = before.random_state
             with blas_threads_for(task.problem.dim, task.problem.data.size, 1):
@@ -120,12 +120,14 @@ class Engine:
 
     def _snapshot_at(self, state: State, ledger: Ledger, gaps: Gaps) -> Snapshot:
         random_state, result = _random_state(self._rng), None
+        if not state.stop_reason and runs_short(self.method._next_floats(self.arguments.task, state)):
+            state = replace(state, stop_reason="memory")  # type: ignore[type-var]
         if state.stop_reason:
             estimate = self.method._finish(self.arguments.task, state, self._rng)
             result = assemble(
                 self.arguments.problem,
                 type(self.method).__name__,
-                state,
+                state.stop_reason,
                 estimate,
                 gaps.at(estimate.mean),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),

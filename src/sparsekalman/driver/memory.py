@@ -28,6 +28,11 @@ def require_memory(floats: int, request: str) -> None:
         )
 
 
+def runs_short(floats: int) -> bool:
+    # Asking the system takes longer than a small step.
+    return floats > 2**16 and 8 * floats > available_memory()
+
+
 def available_memory() -> int:
     """In bytes."""
     return max(0, min([*_machine(), *_address_space(), *_cgroups()], default=UNKNOWN_LIMIT))

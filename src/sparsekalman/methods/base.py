@@ -6,17 +6,22 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Mask
-from sparsekalman.methods.records import Round
+from sparsekalman.arrays import Array, Indices, Mask, no_indices
+from sparsekalman.methods.records import Alternative, Round
 from sparsekalman.methods.task import Batch, Task
 
 
 class State(Protocol):
     """A dataclass of arrays and plain values. `stop_reason` is empty while `request` awaits its runs."""
 
-    request: Array
-    history: tuple[Round, ...]
-    stop_reason: str
+    @property
+    def request(self) -> Array: ...
+
+    @property
+    def history(self) -> tuple[Round, ...]: ...
+
+    @property
+    def stop_reason(self) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -25,18 +30,33 @@ class Estimate:
 
     Attributes:
         residual: (k,) whitened residual at `mean`.
-        responses: (d, k) change of the whitened outputs for one prior deviation of each parameter, if known.
+        excess: If the fit is poor, the residuals' size over the noise's.
+        responses: The change of the whitened outputs for one prior deviation of each parameter, if known.
+        probed: The parameters that `responses` has rows for, if not all.
         quantiles: Marginal quantiles at `NORMAL_SCORES`, if better than the ensemble's.
+        discounted: Whether the `outliers` were left out of the fit.
+        curved: The parameters across whose intervals the model is far from linear.
+        discarded: Runs that the driver passed, but that other runs contradicted.
     """
 
+    history: tuple[Round, ...]
     mean: Array
     ensemble: Array
     residual: Array
     active: Mask
     ignored: Mask
+    excess: float | None
     responses: Array | None = None
+    probed: Indices | None = None
     quantiles: Array | None = None
     noise_scale: float = 1.0
+    inclusion: Array | None = None
+    alternatives: tuple[Alternative, ...] | None = None
+    outliers: Indices = field(default_factory=no_indices)
+    discounted: bool = False
+    at_bound: Indices = field(default_factory=no_indices)
+    curved: Indices = field(default_factory=no_indices)
+    discarded: int = 0
     guards: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
@@ -58,12 +78,16 @@ class Method(ABC):
     def _peak_floats(self, task: Task) -> int:
         """About the most numbers that are held at once."""
 
+    def _next_floats(self, task: Task, state: Any) -> int:
+        """What the next batch needs, for a method whose memory grows beyond `_peak_floats`."""
+        return 0
+
     def _extends(self, other: "Method") -> bool:
         """Whether this is `other` with a larger budget, and so may go on from its checkpoint."""
         return False
 
     def _reopen(self, task: Task, state: Any, evaluations: int, rng: np.random.Generator) -> State:
-        """The state in which to go on from one that a smaller budget ended."""
+        """The state in which to go on from one that a smaller budget, or a lack of memory, ended."""
         raise NotImplementedError
 
     def _planned_runs(self, task: Task) -> int | None:

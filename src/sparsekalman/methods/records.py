@@ -1,10 +1,10 @@
-"""What a method records for the result: its rounds, and the levels of its quantiles."""
+"""What a method records for the result: its rounds, its alternatives, and the levels of its quantiles."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, Indices
 
 # Quantiles are kept at these normal scores, so that interpolation is exact for a Gaussian.
 NORMAL_SCORES = np.linspace(-4, 4, 33)
@@ -29,3 +29,18 @@ class Round:
     reduced_objective: float
     evaluations: int
     ensemble: Array | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """One explanation that fits the data.
+
+    Attributes:
+        active: The indices of its active parameters.
+        mean: (d,) its estimate.
+        probability: Its share of the evidence among the explanations that were found.
+    """
+
+    active: Indices
+    mean: Array = field(repr=False)
+    probability: float

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.base import Estimate, State
+from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import Round
 from sparsekalman.problem.problem import Problem, reduction
 from sparsekalman.results.diagnostics import find_groups, messages
@@ -15,7 +15,7 @@ from sparsekalman.results.result import Result
 def assemble(
     problem: Problem,
     method: str,
-    state: State,
+    stop_reason: str,
     estimate: Estimate,
     unobserved: Array | float,
     runs: tuple[int, int, tuple[str, ...]],
@@ -23,31 +23,40 @@ def assemble(
     """`unobserved` is the model's output where the data are missing. `runs` are all, failed, and the first reasons."""
     coordinates, plain = reduction(problem)
     free = coordinates.free
-    groups: tuple[tuple[int, ...], ...] = ()
-    if estimate.responses is not None:
-        offset = (estimate.mean - plain.prior_mean) / plain.prior.deviations
-        groups = find_groups(estimate.responses / estimate.noise_scale, offset)
+    probed = np.arange(free.size) if estimate.probed is None else estimate.probed
     prediction = np.empty(problem.data.shape)
     prediction[np.isnan(problem.data)] = unobserved
     prediction.flat[coordinates.observed] = plain.data + plain.noise.color(estimate.residual)
+    inclusion = None
+    if estimate.inclusion is not None:
+        inclusion = np.zeros(problem.dim)
+        inclusion[free] = estimate.inclusion
     return Result(
         problem=problem,
         method=method,
         mean=coordinates.to_user(estimate.mean),
         ensemble=coordinates.to_user(estimate.ensemble),
         prediction=prediction,
-        history=users_history(problem, state.history),
-        stop_reason=state.stop_reason,
+        history=users_history(problem, estimate.history),
+        stop_reason=stop_reason,
         evaluations=runs[0],
-        failures=runs[1],
+        failures=runs[1] + estimate.discarded,
         first_failures=runs[2],
         active=free[estimate.active],
         ignored=free[estimate.ignored],
-        groups=tuple(tuple(free[list(group)].tolist()) for group in groups),
+        groups=tuple(tuple(free[group].tolist()) for group in find_groups(plain, estimate)),
         noise_scale=estimate.noise_scale,
         guards=estimate.guards,
-        warnings=tuple(messages(problem, state.stop_reason, estimate)),
+        warnings=tuple(messages(problem, stop_reason, estimate)),
         _quantiles=estimate.quantiles,
+        inclusion=inclusion,
+        alternatives=estimate.alternatives
+        and tuple(
+            replace(one, active=free[one.active], mean=coordinates.to_user(one.mean)) for one in estimate.alternatives
+        ),
+        outliers=coordinates.observed[estimate.outliers],
+        at_bound=free[estimate.at_bound],
+        unprobed=np.delete(free, probed),
     )
 
 

@@ -8,57 +8,97 @@ import numpy as np
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.errors import listed
 from sparsekalman.methods.base import Estimate
-from sparsekalman.methods.task import fits_poorly
-from sparsekalman.problem.problem import Problem, parameter_name, reduction
+from sparsekalman.methods.records import Alternative
+from sparsekalman.problem.coordinates import PlainProblem
+from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
 
 # Bounds the search for groups at this many rows of a d × d matrix.
 MOST_GROUP_LEADERS = 200
 UNFINISHED = {
-    "budget": "the budget of model runs ended the inversion before it converged",
-    "stalled": "no step lowered the objective as predicted, so the estimate may not be a minimum; "
-    "the model may be rough or discontinuous there",
+    "budget": "the budget of model runs ended the inversion before it converged. "
+    "With a checkpoint, the same call with a larger budget goes on from here",
+    "memory": "memory ran short before the inversion converged. "
+    "With a checkpoint, the same call goes on from here where there is more",
+    "stalled": "no step lowered the objective as predicted, so the estimate may not be a minimum. "
+    "The model may jump there; tighten its tolerances, or give another start with initial_ensemble",
 }
 
 
 def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator[str]:
-    free = reduction(problem)[0].free
-    yield from estimate.warnings
+    """Each names a cause and, where there is one, a remedy."""
+    coordinates, _ = reduction(problem)
+
+    def parameters(chosen: Array) -> str:
+        return listed(coordinates.free[chosen], partial(parameter_name, problem))
+
     if stop_reason in UNFINISHED:
         yield UNFINISHED[stop_reason]
+    yield from estimate.warnings
     if estimate.ignored.all():
         yield "the model ignores its input: no parameter changed the outputs, so the result is the prior"
     elif estimate.ignored.any():
-        names = listed(free[estimate.ignored], partial(parameter_name, problem))
-        yield f"the model ignores {names}: the result for what it ignores is the prior"
-    residual = estimate.residual / estimate.noise_scale
-    if fits_poorly(residual):
         yield (
-            f"the fit is far worse than the noise allows: the residuals are {np.sqrt(np.mean(residual**2)):.3g} "
-            "times the noise. The model or noise_cov may be wrong, or this is a local minimum; "
-            "do not trust the intervals"
+            f"the model ignores {parameters(estimate.ignored)}: the result for what it ignores is the prior. "
+            "Check that the model reads it, or fix it"
+        )
+    if estimate.at_bound.size:
+        yield (
+            f"the estimate of {parameters(estimate.at_bound)} is on its bound. If the truth lies beyond, other "
+            "parameters make up for it and the intervals are wrong; widen the bound if you can"
+        )
+    if estimate.outliers.size and not estimate.discounted:
+        yield (
+            f"the fit cannot explain {listed(coordinates.observed[estimate.outliers], partial(output_name, problem))}, "
+            "and outliers can bias it. Check those data, mark them as missing, or use Adaptive(robust=True)"
+        )
+    if estimate.curved.size:
+        yield (
+            f"the model is far from linear across the interval of {parameters(estimate.curved)}, so that is only a "
+            "rough guide. Narrow prior_cov, set bounds, or try log="
+        )
+    if estimate.excess is not None:
+        yield (
+            f"the fit is far worse than the noise allows: the residuals are {estimate.excess:.3g} times the noise. "
+            "The model or noise_cov may be wrong, or this is a local minimum; do not trust the intervals. "
+            "Adaptive(estimate_noise=True) estimates the noise, and initial_ensemble gives other starts"
         )
 
 
-def find_groups(responses: Array, offset: Array) -> tuple[tuple[int, ...], ...]:
-    """Group each parameter that matters with those that could take its place.
+def find_groups(plain: PlainProblem, estimate: Estimate) -> list[list[int]]:
+    """Group each parameter that matters with those that could take its place."""
+    groups: list[set[int]] = []
+    for group in (*_alike_in_slope(plain, estimate), *_swapped(estimate.alternatives or ())):
+        if len(group) > 1:
+            merged = group.union(*(other for other in groups if other & group))
+            groups = [other for other in groups if not other & group] + [merged]
+    return sorted(sorted(group) for group in groups)
 
-    A parameter matters if it moves the outputs by over three noise deviations. Another can take its
-    place if a plausible value of it moves them the same way, to within a third of that and two deviations.
 
-    Args:
-        responses: (d, k) change of the whitened outputs for one prior deviation of each parameter.
-        offset: (d,) the estimate less the prior mean, in prior deviations.
+def _alike_in_slope(plain: PlainProblem, estimate: Estimate) -> Iterator[set[int]]:
+    """A parameter matters if it moves the outputs by over three noise deviations.
+
+    Another can take its place if a plausible value of it moves them the same way, to within a third of that and two
+    deviations.
     """
+    if estimate.responses is None:
+        return
+    probed = np.arange(plain.dim) if estimate.probed is None else estimate.probed
+    responses = estimate.responses / estimate.noise_scale
+    offset = ((estimate.mean - plain.prior_mean) / plain.prior.deviations)[probed]
     norms = row_norms(responses)
     effects = norms * np.abs(offset)
-    reach = 3 * max(1.0, np.abs(offset).max()) * norms
-    groups: list[set[int]] = []
+    reach = 3 * np.abs(offset).max(initial=1) * norms
     for leader in np.argsort(-effects)[: min(MOST_GROUP_LEADERS, np.sum(effects > 3))]:
         cosines = responses @ responses[leader] / (np.where(norms > 0, norms, np.inf) * norms[leader])
         left_over = effects[leader] ** 2 * (1 - cosines**2)
         stand_ins = (left_over < min(2, effects[leader] / 3) ** 2) & (reach > effects[leader])
-        group = {int(leader), *np.flatnonzero(stand_ins).tolist()}
-        if len(group) > 1:
-            merged = group.union(*(other for other in groups if other & group))
-            groups = [other for other in groups if not other & group] + [merged]
-    return tuple(sorted(tuple(sorted(group)) for group in groups))
+        yield {int(probed[leader]), *probed[stand_ins].tolist()}
+
+
+def _swapped(alternatives: tuple[Alternative, ...]) -> Iterator[set[int]]:
+    """The pairs by which an explanation differs from the best, if it fits as well to within two deviations."""
+    for other in alternatives[1:]:
+        best = alternatives[0]
+        pair = set(np.setxor1d(best.active, other.active).tolist())
+        if len(pair) == 2 and best.active.size == other.active.size and other.probability > best.probability / np.e**2:
+            yield pair

@@ -4,30 +4,39 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices
-from sparsekalman.problem.problem import Problem
+from sparsekalman.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, PALE_BLUE, GREY = "#0072B2", "#9ECAE6", "#555555"
+    from sparsekalman.results.result import Result
+
+BLUE, PALE_BLUE, GREY, FAINT, ORANGE = "#0072B2", "#9ECAE6", "#555555", "#E8E8E8", "#D55E00"
+# An alternative is drawn from this probability on.
+LEAST_SHOWN = 0.05
 MOST_NAMED_TICKS = 40
 
 
-def estimate(
-    ax: "Axes | None",
-    mean: Array,
-    interval: tuple[Array, Array],
-    level: float,
-    active: Indices,
-    problem: Problem,
-) -> "Axes":
-    ax = _axes(ax)
-    index = np.arange(mean.size)
-    few = mean.size <= MOST_NAMED_TICKS
-    ax.vlines(index, *interval, color=PALE_BLUE, linewidth=4 if few else 1, label=f"{100 * level:g}% interval")
+def estimate(ax: "Axes | None", result: "Result", level: float) -> "Axes":
+    ax, mean, problem = _axes(ax), result.mean, result.problem
+    index, few = np.arange(mean.size), mean.size <= MOST_NAMED_TICKS
+    interval, probed = np.array(result.interval(level)), ~np.isin(index, result.unprobed)
+    width = 4 if few else 1
+    ax.vlines(index[probed], *interval[:, probed], color=PALE_BLUE, linewidth=width, label=f"{100 * level:g}% interval")
+    if not probed.all():
+        ax.vlines(
+            index[~probed], *interval[:, ~probed], color=FAINT, linewidth=width, zorder=0, label="not probed alone"
+        )
     ax.plot(index, mean, ".", color=GREY, markersize=4 if few else 2, label="estimate")
-    ax.plot(active, mean[active], "o", color=BLUE, markersize=4, label="active")
+    ax.plot(result.active, mean[result.active], "o", color=BLUE, markersize=4, label="active")
+    others = [
+        (other, one.mean[other])
+        for one in result.alternatives or ()
+        for other in np.setdiff1d(one.active, result.active)
+        if one.probability >= LEAST_SHOWN
+    ]
+    _mark(ax, np.reshape(others, (-1, 2)).T, "D", "in an alternative")
+    _mark(ax, np.array([result.at_bound, mean[result.at_bound]]), "s", "on its bound")
     _name_ticks(ax, problem.names)
     if problem.log.all() and mean.min() > 0:
         ax.set_yscale("log")
@@ -42,14 +51,20 @@ def convergence(ax: "Axes | None", runs: Array, misfits: Array, expected: float)
     return _label(ax, "model runs", "misfit")
 
 
-def fit(ax: "Axes | None", problem: Problem, prediction: Array, deviations: Array) -> "Axes":
-    ax, data = _axes(ax), problem.data.ravel()
-    _name_ticks(ax, problem.output_names)
+def fit(ax: "Axes | None", result: "Result", deviations: Array) -> "Axes":
+    ax, data, prediction = _axes(ax), result.problem.data.ravel(), result.prediction.ravel()
+    _name_ticks(ax, result.problem.output_names)
     index = np.arange(data.size)
     ax.vlines(index, data - 2 * deviations, data + 2 * deviations, color="#BBBBBB", label="± 2 noise deviations")
     ax.plot(index, data, ".", color=GREY, markersize=4, label="data")
     ax.plot(index, prediction, color=BLUE, linewidth=1, label="model")
+    _mark(ax, np.array([result.outliers, data[result.outliers]]), "o", "outlier")
     return _label(ax, "observation", "value")
+
+
+def _mark(ax: "Axes", points: Array, marker: str, label: str) -> None:
+    if points.size:
+        ax.plot(*points, marker, color=ORANGE, fillstyle="none", markersize=7, label=label)
 
 
 def _name_ticks(ax: "Axes", names: tuple[str, ...] | None) -> None:

@@ -1,16 +1,16 @@
 """What an inversion returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
 from sparsekalman import storage
-from sparsekalman.arrays import Array, Indices, require_between
-from sparsekalman.methods.records import NORMAL_SCORES, Round
-from sparsekalman.problem.problem import Problem, parameter_name, reduction
-from sparsekalman.results import plots
+from sparsekalman.arrays import Array, Indices, no_indices, require_between
+from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Round
+from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.results import plots, summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,8 @@ class Result:
         ensemble: (N, d) members, or for `Adaptive`, draws from its posterior.
         prediction: The model's output at `mean`, in the data's shape.
         history: One entry a round.
-        stop_reason: "converged", "tol", "outer_iterations", "steps", "discrepancy", "budget" or "stalled".
+        stop_reason: "converged", "tol", "outer_iterations", "steps", "discrepancy", "budget", "memory" or
+            "stalled".
         evaluations: Model runs, failed ones included.
         failures: Model runs that failed.
         first_failures: What the model did in the first few of those.
@@ -37,6 +38,11 @@ class Result:
         noise_scale: The estimated factor on the noise's standard deviation, or 1.
         guards: The number of steps in which each numerical guard acted.
         warnings: What needs care.
+        inclusion: (d,) the probability that each parameter is active, if the method chooses a support.
+        alternatives: The explanations that fit, best first, if it does.
+        outliers: Indices, in the flattened data, of the observations that the fit cannot explain.
+        at_bound: Indices of the active parameters that lie on a bound.
+        unprobed: Indices of the parameters whose own slope was never found. They keep their prior interval.
     """
 
     problem: Problem
@@ -57,6 +63,11 @@ class Result:
     # At `NORMAL_SCORES`, in the solver's coordinates.
     _quantiles: Array | None
     first_failures: tuple[str, ...] = ()
+    inclusion: Array | None = None
+    alternatives: tuple[Alternative, ...] | None = None
+    outliers: Indices = field(default_factory=no_indices)
+    at_bound: Indices = field(default_factory=no_indices)
+    unprobed: Indices = field(default_factory=no_indices)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""
@@ -76,32 +87,12 @@ class Result:
         return ends[0], ends[1]
 
     def summary(self, level: float = 0.95, rows: int | None = 30) -> str:
-        """A table of the parameters. Where there are more than `rows`, it lists those that matter."""
-        lower, upper = self.interval(level)
-        notes: dict[int, list[str]] = {int(index): ["active"] for index in self.active}
-        for group in self.groups:
-            for index in group:
-                others = ", ".join(parameter_name(self.problem, other) for other in group if other != index)
-                notes.setdefault(index, []).append(f"not told apart from {others}")
-        for index in self.ignored.tolist():
-            notes.setdefault(index, []).append("ignored by the model")
-        for index in np.setdiff1d(np.arange(self.problem.dim), reduction(self.problem)[0].free).tolist():
-            notes[index] = ["fixed"]
-        everything = rows is None or self.problem.dim <= rows
-        shown = range(self.problem.dim) if everything else sorted(list(notes)[:rows])
-        table = [("parameter", "estimate", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", "")]
-        for index in shown:
-            estimate, low, high = (f"{values[index]:.5g}" for values in (self.mean, lower, upper))
-            table.append((parameter_name(self.problem, index), estimate, low, high, "; ".join(notes.get(index, []))))
-        width = max(len(row[0]) for row in table)
-        lines = [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
-        if not everything:
-            lines.append(f"({self.problem.dim - len(shown)} more; rows=None lists them all)")
-        return "\n".join(lines)
+        """A table of the parameters, and what else could be true. Beyond `rows`, it lists those that matter."""
+        return summary.text(self, level, rows)
 
     def plot_estimate(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """The estimate with its intervals."""
-        return plots.estimate(ax, self.mean, self.interval(level), level, self.active, self.problem)
+        """The estimate with its intervals, the parameters on a bound, and the alternatives."""
+        return plots.estimate(ax, self, level)
 
     def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
         """The misfit against model runs, beside the misfit that the noise alone would leave."""
@@ -109,11 +100,11 @@ class Result:
         return plots.convergence(ax, runs, misfits, self.noise_scale**2 * reduction(self.problem)[1].data.size / 2)
 
     def plot_fit(self, ax: "Axes | None" = None) -> "Axes":
-        """The data, and the model's output at the estimate."""
+        """The data, and the model's output at the estimate, with the outliers marked."""
         coordinates, plain = reduction(self.problem)
         deviations = np.full(self.prediction.size, np.nan)
         deviations[coordinates.observed] = self.noise_scale * plain.noise.deviations
-        return plots.fit(ax, self.problem, self.prediction.ravel(), deviations)
+        return plots.fit(ax, self, deviations)
 
     def save(self, path: storage.PathLike) -> None:
         """Write a versioned `.npz` file, atomically."""
@@ -138,4 +129,4 @@ class Result:
 
 
 # What a saved result may hold.
-RESULT_CLASSES = (Result, Round)
+RESULT_CLASSES = (Result, Round, Alternative)

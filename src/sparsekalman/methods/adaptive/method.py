@@ -1,112 +1,120 @@
-"""`Adaptive`'s settings, its start and its answer."""
+"""`Adaptive`'s settings, and how it meets the driver."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from sparsekalman.arrays import require_count
-from sparsekalman.methods import ignored
-from sparsekalman.methods.adaptive import posterior, probing, reweighting
-from sparsekalman.methods.adaptive.stages import LARGEST_BATCH, MOST_ROUNDS, Stages
-from sparsekalman.methods.adaptive.state import Search
+from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.adaptive import format_1, groups, pausing, restarts
+from sparsekalman.methods.adaptive.answer import MOST_DRAWS, answer
+from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, Settings, best_row, standardize, worked
+from sparsekalman.methods.adaptive.moving import recorded
+from sparsekalman.methods.adaptive.pausing import Paused
+from sparsekalman.methods.adaptive.planning import selects
+from sparsekalman.methods.adaptive.state import Inheritance, Search, Site, Slopes, Texture, Trust
 from sparsekalman.methods.base import Estimate, Method
 from sparsekalman.methods.task import Batch, Task
 
-MOST_DRAWS, FEWEST_DRAWS = 1000, 40
+# A round holds about so many copies of the slopes at once, and of a batch.
+SLOPE_COPIES, BATCH_COPIES = 8, 6
 
 
 @dataclass(frozen=True)
 class Adaptive(Method):
-    """The default method. It measures the model's slopes from small probes and does its searching on them.
+    """The default method. It measures the model's slopes, does its searching on them, and checks by real runs.
 
     Args:
-        budget: The most model runs to spend. One linearisation takes d of them.
+        budget: The most model runs to spend. A checkpoint that ended on it goes on with a larger one.
         estimate_noise: Take `noise_cov` as known only up to a factor, and estimate that factor.
+        robust: Discount the observations that the fit cannot explain.
+        screen: Probe parameters in groups, which can take far fewer runs than there are parameters. "auto" does so
+            above 500 parameters, or if the budget is too small for a run for each.
     """
 
     _: KW_ONLY
     budget: int | None = None
     estimate_noise: bool = False
+    robust: bool = False
+    screen: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         if self.budget is not None:
             require_count("budget", self.budget, 1)
+        if not isinstance(self.robust, bool | np.bool_):
+            raise ValueError(f"robust must be True or False, not {self.robust!r}")
+        if not isinstance(self.screen, bool | np.bool_) and self.screen != "auto":
+            raise ValueError(f'screen must be True, False or "auto", not {self.screen!r}')
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(self.budget or np.inf, self.estimate_noise, self.robust, self.screen)
 
     def _peak_floats(self, task: Task) -> int:
+        """With screening, only what the first groups need."""
         dim, observations = task.problem.dim, task.problem.data.size
-        dense = 0 if task.law is None else int(np.sum(~task.sparse))
-        return 8 * dim * observations + 6 * dense * dim + 6 * min(LARGEST_BATCH, MOST_DRAWS * max(dim, observations))
+        sparse = int(task.sparse.sum())
+        dense = 0 if task.law is None else dim - sparse
+        rows = min(dim, self.budget or dim)
+        if selects(task) and groups.is_wanted(self._settings, sparse, observations, self._settings.budget):
+            rows = min(rows, dense + groups.first_count(sparse, observations))
+        batch = min(LARGEST_BATCH, MOST_DRAWS * max(dim, observations))
+        return SLOPE_COPIES * rows * observations + 6 * dense * dim + BATCH_COPIES * batch
 
-    def _start(self, task: Task, rng: np.random.Generator) -> Search:
-        problem = task.problem
-        request = task.initial_ensemble
-        if request is None:
-            request = np.vstack([problem.prior_mean, probing.ladder(problem, problem.prior_mean, rng)])
-        elif self.budget is not None and len(request) > self.budget:
-            raise ValueError(f"budget is {self.budget}, but initial_ensemble alone has {len(request)} members")
-        no_indices = np.zeros(0, dtype=np.intp)
-        return Search(
-            request[: self.budget],
-            "start",
-            point=problem.prior_mean,
-            residual=np.zeros(problem.data.size),
-            responses=np.zeros((problem.dim, problem.data.size)),
-            spreads=np.ones(problem.dim),
-            tries=np.zeros(problem.dim, dtype=np.intp),
-            fresh=np.zeros(problem.dim, dtype=bool),
-            flat=np.zeros(problem.dim, dtype=bool),
-            pending=no_indices,
-            rivals=no_indices,
-            swept_at=problem.prior_mean,
-        )
+    def _next_floats(self, task: Task, state: Paused) -> int:
+        search = state.start
+        if not isinstance(search, Search) or search.groups is None:
+            return 0
+        rows = search.slopes.known.size + len(search.groups.spans) + len(state.request)
+        return SLOPE_COPIES * rows * task.problem.data.size
 
-    def _stages(self, task: Task, state: Search, rng: np.random.Generator) -> Stages:
-        return Stages(task, replace(state), rng, self.budget or np.inf, self.estimate_noise)
+    def _start(self, task: Task, rng: np.random.Generator) -> Paused:
+        members = task.initial_ensemble
+        if members is not None and self.budget is not None and len(members) > self.budget:
+            raise ValueError(f"budget is {self.budget}, but initial_ensemble alone has {len(members)} members")
+        state = pausing.at_start(task, None, int(rng.integers(2**63)), 0, 0, self._settings.budget)
+        return pausing.go_on(task, self._settings, state, 0)
 
-    def _advance(self, task: Task, state: Search, batch: Batch, rng: np.random.Generator) -> Search:
-        stages = self._stages(task, state, rng)
-        stages.take(batch)
-        return stages.state
+    def _advance(self, task: Task, state: Paused, batch: Batch, rng: np.random.Generator) -> Paused:
+        if state.number == format_1.BEFORE_ANY_ROUND:
+            assert isinstance(state.start, Inheritance)
+            inherited = format_1.with_runs(task, state.start, state.request, batch)
+            return self._reopen(task, replace(state, start=inherited), batch.evaluations, rng)
+        if state.start is None and len(state.inputs) == 0 and not batch.ok.any():
+            raise TooFewRuns("so there is no point to start from")
+        return pausing.go_on(task, self._settings, pausing.told(state, batch.residuals), batch.evaluations)
 
     def _extends(self, other: Method) -> bool:
         if not isinstance(other, Adaptive) or replace(other, budget=self.budget) != self:
             return False
-        return (self.budget or np.inf) > (other.budget or np.inf)
+        return self._settings.budget > other._settings.budget
 
-    def _reopen(self, task: Task, state: Search, evaluations: int, rng: np.random.Generator) -> Search:
-        stages = self._stages(task, replace(state, stop_reason="", trials=()), rng)
-        stages._ask_ladder()
-        return stages.state
+    def _reopen(self, task: Task, state: Paused, evaluations: int, rng: np.random.Generator) -> Paused:
+        if state.number == format_1.BEFORE_ANY_ROUND:
+            state = pausing.at_start(task, state.start, int(rng.integers(2**63)), 0, evaluations, self._settings.budget)
+        elif len(state.inputs) == 0:
+            state = replace(state, budget=self._settings.budget, spent=evaluations)
+        return pausing.go_on(task, self._settings, replace(state), evaluations)
 
-    def _finish(self, task: Task, state: Search, rng: np.random.Generator) -> Estimate:
-        problem = task.problem
-        surrogate = self._stages(task, state, rng).surrogate(state.variance).compressed()
-        nonzero = task.sparse & (surrogate.origin != 0)
-        zeros = reweighting.gives_zeros(surrogate)
-        freedom = np.inf
-        if self.estimate_noise:
-            precision = reweighting.precision_at(surrogate, surrogate.origin)
-            freedom = max(problem.data.size - surrogate.degrees_of_freedom(precision), 1.0)
-        count = int(np.clip(LARGEST_BATCH // (4 * problem.dim) * 2, FEWEST_DRAWS, MOST_DRAWS))
-        if zeros:
-            belief = posterior.Mixture(surrogate, state.slab).posterior(freedom, count, rng)
-        else:
-            belief = posterior.gaussian(surrogate, freedom, count, rng)
-        unused = state.flat & (not state.interacting)
-        redrawn = unused & task.sparse
-        independent = task.prior.with_independent(~redrawn, task.prior.deviations[~redrawn] ** 2)
-        offsets = ignored.redraw(independent, belief.draws * task.prior.deviations, redrawn, rng)
-        warnings: tuple[str, ...] = ()
-        if state.stop_reason == "outer_iterations" and task.outer_iterations is None:
-            warnings = (f"the search had not converged after {MOST_ROUNDS} rounds",)
-        return Estimate(
-            mean=state.point,
-            ensemble=problem.clip(problem.prior_mean + offsets),
-            residual=state.residual,
-            active=np.where(task.sparse & zeros, nonzero, posterior.significant(belief)),
-            ignored=unused,
-            responses=surrogate.responses,
-            quantiles=problem.prior_mean + belief.quantiles * task.prior.deviations,
-            noise_scale=float(np.sqrt(state.variance)),
-            warnings=warnings,
-        )
+    def _finish(self, task: Task, state: Paused, rng: np.random.Generator) -> Estimate:
+        lab = pausing.lab_of(task, self._settings, state)
+        lab.spent += len(state.inputs)
+        search = state.start if isinstance(state.start, Search) else _before_the_first_round(lab, state)
+        search = replace(restarts.better_of(search), stop_reason=state.stop_reason)
+        return answer(lab, recorded(lab, search))
+
+
+def _before_the_first_round(lab: Lab, state: Paused) -> Search:
+    """All that can be said if the budget ends during the first ladder."""
+    task, inherited = lab.task, state.start
+    slopes = Slopes.none(task.problem.dim, task.problem.data.size, 1.0)
+    if isinstance(inherited, Inheritance):
+        site, known = Site(standardize(task, inherited.point), inherited.residual), inherited.responses.any(axis=1)
+        slopes = slopes.with_rows(np.flatnonzero(known), inherited.responses[known])
+    elif task.initial_ensemble is None:
+        site = Site(np.zeros(task.problem.dim), state.residuals[worked(state.residuals)][0])
+    else:
+        row = best_row(state.residuals[: len(task.initial_ensemble)])
+        site = Site(standardize(task, state.inputs[row]), state.residuals[row])
+    return Search(site, Texture(0.0, 1.0, 0.0, 1.0, False, 0.0), slopes, slopes.known[:0], Trust(1.0), state.history)

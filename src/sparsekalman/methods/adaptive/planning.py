@@ -1,13 +1,16 @@
 """Decide on the linear model where to go: the Gaussian prior of the next step, and the objective to judge it by."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices
+from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive import reweighting
+from sparsekalman.methods.adaptive.lab import restore
 from sparsekalman.methods.adaptive.supports import Support, Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate, restore
+from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.task import Task
 
 # Backward elimination starts from every parameter if there are no more than this.
 LARGEST_START = 80
@@ -18,7 +21,6 @@ class Plan(ABC):
 
     surrogate: Surrogate
     precisions: list[Array]
-    rivals: Indices = np.zeros(0, dtype=np.intp)
     slab = 1.0
 
     @abstractmethod
@@ -27,6 +29,28 @@ class Plan(ABC):
 
     def objective(self, x: Array) -> float:
         return self.surrogate.squares(x) / self.surrogate.variance + self.cost(x)
+
+    @cached_property
+    def target(self) -> Array:
+        return self.surrogate.fit(self.precisions[0])
+
+    @cached_property
+    def baseline(self) -> float:
+        return self.objective(self.surrogate.origin)
+
+    @cached_property
+    def gain(self) -> float:
+        """By how much the objective should fall."""
+        return self.baseline - self.objective(self.target)
+
+    @cached_property
+    def aim(self) -> tuple[int, ...]:
+        """The parameters that are not zero at the target."""
+        return tuple(self.surrogate.columns[(self.target != 0) | ~self.surrogate.sparse].tolist())
+
+    @property
+    def spare_observations(self) -> float:
+        return max(self.surrogate.observations - self.surrogate.degrees_of_freedom(self.precisions[0]), 1.0)
 
 
 class Penalized(Plan):
@@ -46,65 +70,51 @@ class Penalized(Plan):
 
     def cost(self, x: Array) -> float:
         task = self.surrogate.task
-        return 2 * task.prior_energy(restore(task, x), self.surrogate.sensitivity)
+        return 2 * task.prior_energy(restore(task, self.surrogate.expand(x)), self.surrogate.sensitivity)
 
 
 class Selected(Plan):
-    """Fit the support with the best evidence. `thorough` also searches from starts far from the present one."""
+    """Fit the support with the best evidence that can be reached from the present one or from `starts`."""
 
-    def __init__(self, surrogate: Surrogate, slab: float, thorough: bool) -> None:
-        self.surrogate = surrogate
-        self.supports = Supports(surrogate)
-        present = self.supports.support_of(surrogate.origin)
-        self.fit = self.supports.best([present, *(self._distant_starts() if thorough else ())], slab)
+    def __init__(self, supports: Supports, slab: float, starts: list[Support]) -> None:
+        self.surrogate, self.supports = supports.surrogate, supports
+        present = supports.support_of(self.surrogate.origin)
+        self.fit = supports.best([present, *starts], slab)
         self.slab = self.fit.slab
         aims = dict.fromkeys([self.fit.support, self.fit.support | present, present])
-        self.precisions = [self.supports.precision(support, self.slab) for support in aims]
-        near = set().union(*(to for _, to in self.supports.moves(self.fit, len(self.fit.support) + 2)))
-        self.rivals = np.array(sorted(near), dtype=np.intp)
+        self.precisions = [supports.precision(support, self.slab) for support in aims]
 
     def cost(self, x: Array) -> float:
         support = self.supports.support_of(x)
         quadratic = self.surrogate.quadratic(self.supports.precision(support, self.slab), x)
         return quadratic + self.supports.evaluate(support, self.slab).complexity
 
-    def _distant_starts(self) -> list[Support]:
-        """Greedy growth is misled by correlated columns, and ℓ1 is too, but seldom by the same ones."""
-        indices = np.flatnonzero(self.supports.sparse)
-        effects = np.abs(reweighting.effects(self.surrogate, reweighting.anneal(self.surrogate)))
-        ranked = indices[np.argsort(-effects, kind="stable")].tolist()
-        observations = self.surrogate.task.problem.data.size
-        sizes = (0, int(np.sum(effects > 1)), min(observations // 2, LARGEST_START // 2))
-        everything = (len(ranked),) if len(ranked) <= LARGEST_START else ()
-        return [frozenset(ranked[:size]) for size in (*sizes, *everything)]
+
+class Confined(Plan):
+    """Fit all of the surrogate's columns, and choose nothing."""
+
+    def __init__(self, surrogate: Surrogate, slab: float) -> None:
+        self.surrogate, self.slab = surrogate, slab
+        self.precisions = [np.where(surrogate.sparse, 1 / slab, surrogate.dense_precision)]
+
+    def cost(self, x: Array) -> float:
+        return self.surrogate.quadratic(self.precisions[0], x)
 
 
-def selects(surrogate: Surrogate) -> bool:
+def selects(task: Task) -> bool:
     """Whether the user left it to the method to say what is zero."""
-    law = surrogate.task.law
-    return law is not None and law.scale == "auto" and reweighting.gives_zeros(surrogate)
+    return task.law is not None and isinstance(task.law.scale, str) and reweighting.gives_zeros(task)
 
 
-def make_plan(surrogate: Surrogate, slab: float, thorough: bool) -> Plan:
-    return Selected(surrogate, slab, thorough) if selects(surrogate) else Penalized(surrogate)
+def ranking(surrogate: Surrogate) -> tuple[list[int], int]:
+    """The sparse columns by their size under the paper's alternation, and how many of them it keeps."""
+    effects = np.abs(reweighting.effects(surrogate, reweighting.anneal(surrogate)))
+    return np.flatnonzero(surrogate.sparse)[np.argsort(-effects, kind="stable")].tolist(), int(np.sum(effects > 1))
 
 
-def estimate_variance(surrogate: Surrogate, slab: float, least: float) -> float:
-    """The noise variance at which the plan's residual matches its spare degrees of freedom."""
-    observations = surrogate.task.problem.data.size
-
-    def fixed_point(variance: float) -> tuple[float, float]:
-        for attempt in range(30):
-            scaled = surrogate.with_variance(variance)
-            plan = make_plan(scaled, slab, thorough=attempt == 0)
-            x = scaled.fit(plan.precisions[0])
-            spare = max(observations - scaled.degrees_of_freedom(plan.precisions[0]), 1.0)
-            before, variance = variance, max(scaled.squares(x) / spare, least)
-            if abs(np.log(variance / before)) < 1e-3:
-                break
-        return plan.objective(x) + observations * np.log(before), variance
-
-    present = max(surrogate.squares(surrogate.origin) / observations, least)
-    # With few data, a signal that is taken for noise can hide itself, so lower guesses are tried too.
-    shares = (1, 1e-1, 1e-2, 1e-4) if selects(surrogate) else (1,)
-    return min(fixed_point(max(share * present, least)) for share in shares)[1]
+def distant_starts(surrogate: Surrogate) -> list[Support]:
+    """Greedy growth is misled by correlated columns, and ℓ1 is too, but seldom by the same ones."""
+    ranked, kept = ranking(surrogate)
+    sizes = (0, kept, min(surrogate.observations // 2, LARGEST_START // 2))
+    everything = (len(ranked),) if len(ranked) <= LARGEST_START else ()
+    return [frozenset(ranked[:size]) for size in (*sizes, *everything)]

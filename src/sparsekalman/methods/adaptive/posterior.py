@@ -3,23 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, softmax, stdtr, stdtrit
+from scipy.special import log_ndtr, ndtr, ndtri_exp, stdtr, stdtrit
 
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive import reweighting
-from sparsekalman.methods.adaptive.supports import Candidate, Supports
+from sparsekalman.methods.adaptive.mixture import Mixture
+from sparsekalman.methods.adaptive.state import STALE
 from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import NORMAL_SCORES
 
-MOST_SUPPORTS = 200
-# A support this far above the best score has under a thousandth of its weight.
-SCORE_WINDOW = 14.0
+# A fit with less weight than this moves no quantile that is kept.
+LIGHTEST = 1e-6
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws (N, d) and quantiles at `NORMAL_SCORES`, in prior deviations from the prior mean."""
+    """Draws (N, columns) and quantiles at `NORMAL_SCORES`, in x."""
 
     draws: Array
     quantiles: Array
@@ -27,95 +27,106 @@ class Posterior:
 
 def gaussian(surrogate: Surrogate, freedom: float, count: int, rng: np.random.Generator) -> Posterior:
     """The posterior given θ at the estimate, for a penalty that gives no zeros."""
-    task = surrogate.task
-    precision = np.maximum(reweighting.precision_at(surrogate, surrogate.origin, floor=1e-3), LEAST_PRECISION)
+    origin = surrogate.origin
+    precision = np.maximum(reweighting.precision_at(surrogate, origin, floor=1e-3), LEAST_PRECISION)
     # A parameter that the data do not see keeps the user's prior, not θ.
-    precision[task.sparse & (surrogate.sensitivity == 0)] = 1
-    scale = 1 / np.sqrt(precision)
-    _, values, directions = thin_svd(surrogate.design(np.arange(scale.size)) * scale)
+    precision[surrogate.sparse & ~surrogate.responses.any(axis=1)] = 1
+    scale, design = 1 / np.sqrt(precision), surrogate.design(np.arange(origin.size))
+    _, values, directions = thin_svd(design * scale)
     shrink = 1 / np.hypot(values, 1)
     unseen = 0 if values.size == scale.size else np.maximum(1 - row_norms(directions.T) ** 2, 0)
     deviations = scale * np.sqrt(row_norms(directions.T * shrink) ** 2 + unseen)
     draws = _standard_draws(count, scale.size, rng)
     draws += ((draws @ directions.T) * (shrink - 1)) @ directions
-    origin = surrogate.origin
-    return Posterior(origin + scale * draws, origin + _scores(freedom)[:, None] * deviations)
+    widened = _with_slope_errors(deviations**-2.0, surrogate.errors**2 / surrogate.variance, precision) ** -0.5
+    centres = _unbounded(surrogate, surrogate.gap(origin) @ design - precision * origin, deviations)
+    quantiles = _truncated(centres, np.maximum(widened, deviations), surrogate.bounds, freedom)
+    return Posterior(origin + scale * draws, _hull(quantiles, origin))
 
 
-class Mixture:
-    """The supports near the estimate's, each weighted by its evidence."""
+def averaged(mixture: Mixture, freedom: float, count: int, rng: np.random.Generator) -> Posterior:
+    """The posterior over supports, with each zero's interval widened to what the data would allow it alone."""
+    fits = [fit for fit, weight in zip(mixture.fits, mixture.weights, strict=True) if weight > LIGHTEST]
+    weights = mixture.weights[: len(fits)] / mixture.weights[: len(fits)].sum()
+    quantiles = _conditional_quantiles(mixture, freedom)
+    involved = np.unique(np.concatenate([fit.columns for fit in fits]))
+    centres = np.array([fit.x[involved] for fit in fits])
+    deviations = np.zeros_like(centres)
+    for row, fit in zip(deviations, fits, strict=True):
+        row[np.searchsorted(involved, fit.columns)] = row_norms(fit.root)
+    if involved.size and len(fits) + (fits[0].support != mixture.chosen.support) > 1:
+        quantiles[:, involved] = _hull(
+            quantiles[:, involved], _mixture_quantiles(weights, centres, deviations, freedom)
+        )
 
-    def __init__(self, surrogate: Surrogate, slab: float) -> None:
-        self.surrogate = surrogate
-        self.supports = Supports(surrogate)
-        self.chosen = self.supports.refit_slab(self.supports.evaluate(self.supports.support_of(surrogate.origin), slab))
-        self.fits = _nearby(self.supports, self.chosen)
-        scores = np.array([fit.score for fit in self.fits])
-        self.weights = softmax(-scores / 2)
-
-    def sparse_mean(self) -> Array:
-        """The point on the chosen support whose outputs come closest to the posterior mean's."""
-        fit = self.chosen
-        mean = self.weights @ np.array([other.x for other in self.fits])
-        prior = np.sqrt(self.supports.precision(fit.support, fit.slab)[fit.columns]) * mean[fit.columns]
-        x = np.zeros_like(mean)
-        x[fit.columns] = fit.root @ (np.r_[self.supports.design @ mean, prior] @ fit.basis)
-        return np.clip(x, *self.surrogate.bounds)
-
-    def posterior(self, freedom: float, count: int, rng: np.random.Generator) -> Posterior:
-        return Posterior(self._draws(count, rng), self._quantiles(freedom))
-
-    def _quantiles(self, freedom: float) -> Array:
-        chosen, origin = self.chosen, self.surrogate.origin
-        # A zero's interval is what the data would allow if that parameter alone were freed.
-        precision, pull, _ = self.supports.entry_terms(chosen)
-        precision = np.maximum(precision - 1 / chosen.slab, 0) + 1 / max(chosen.slab, 1)
-        unseen = self.supports.sparse & (self.surrogate.sensitivity == 0)
-        precision[unseen] = 1
-        quantiles = pull / precision + _scores(freedom)[:, None] / np.sqrt(precision)
-        quantiles[:, chosen.columns] = origin[chosen.columns] + _scores(freedom)[:, None] * row_norms(chosen.root)
-
-        involved = np.unique(np.concatenate([fit.columns for fit in self.fits]))
-        centres = np.array([fit.x[involved] for fit in self.fits])
-        deviations = np.zeros_like(centres)
-        for row, fit in zip(deviations, self.fits, strict=True):
-            row[np.searchsorted(involved, fit.columns)] = row_norms(fit.root)
-        seen = ~unseen[involved]
-        mixed = _mixture_quantiles(self.weights, centres[:, seen], deviations[:, seen], freedom)
-        quantiles[:, involved[seen]] = _hull(quantiles[:, involved[seen]], mixed)
-        return _hull(quantiles, origin)
-
-    def _draws(self, count: int, rng: np.random.Generator) -> Array:
-        draws = np.zeros((count, self.surrogate.origin.size))
-        picks = rng.choice(len(self.fits), count, p=self.weights)
-        for pick in np.unique(picks):
-            fit, rows = self.fits[pick], np.flatnonzero(picks == pick)
-            noise = _standard_draws(rows.size, fit.columns.size, rng) @ fit.root.T
-            draws[np.ix_(rows, fit.columns)] = fit.x[fit.columns] + noise
-        return draws
+    draws = np.zeros((count, mixture.surrogate.origin.size))
+    picks = rng.choice(len(fits), count, p=weights)
+    for pick in np.unique(picks):
+        fit, rows = fits[pick], np.flatnonzero(picks == pick)
+        draws[np.ix_(rows, fit.columns)] = (
+            fit.x[fit.columns] + _standard_draws(rows.size, fit.columns.size, rng) @ fit.root.T
+        )
+    return Posterior(draws, _hull(quantiles, mixture.surrogate.origin))
 
 
-def significant(posterior: Posterior) -> Mask:
+def significant(quantiles: Array) -> Mask:
     """Whether zero lies more than two normal scores out."""
-    lower, upper = posterior.quantiles[np.isin(NORMAL_SCORES, [-2, 2])]
+    lower, upper = quantiles[np.isin(NORMAL_SCORES, [-2, 2])]
     return (lower > 0) | (upper < 0)
 
 
-def _nearby(supports: Supports, chosen: Candidate) -> list[Candidate]:
-    """The neighbours of the chosen support, and of its closest rivals."""
-    fits = {chosen.support: chosen}
-    most = int(np.clip(2e7 / supports.sparse.size / 8, 20, MOST_SUPPORTS))
-    expanded: set[frozenset[int]] = set()
-    for _ in range(8):
-        waiting = [fit for fit in fits.values() if fit.support not in expanded]
-        if not waiting:
-            break
-        fit = min(waiting, key=lambda candidate: candidate.score)
-        expanded.add(fit.support)
-        for change, support in supports.moves(fit, most // (1 if fit is chosen else 8)):
-            if fit.score + change < chosen.score + SCORE_WINDOW and support not in fits:
-                fits[support] = supports.evaluate(support, chosen.slab)
-    return list(fits.values())
+def _conditional_quantiles(mixture: Mixture, freedom: float) -> Array:
+    """On the chosen support; and for each zero, on that support with it added."""
+    chosen, surrogate, search = mixture.chosen, mixture.surrogate, mixture.search
+    active, errors = chosen.columns, surrogate.errors**2 / surrogate.variance
+    precision, pull, trade = mixture.supports.entry_terms(chosen)
+    prior = np.full(pull.size, 1 / max(chosen.slab, 1))
+    precision = np.maximum(precision - 1 / chosen.slab, 0) + prior
+    centres = pull / precision
+    precision = _with_slope_errors(precision, errors + errors[active] @ trade**2, prior)
+    stale = search.slopes.quality[surrogate.columns] == STALE
+    share = np.where(stale, 1 - min(np.nan_to_num(search.staleness, nan=0.5), 0.9), 1)
+    deviations = (prior + share**2 * (precision - prior)) ** -0.5
+    deviations[~surrogate.responses.any(axis=1)] = 1
+
+    own = mixture.supports.precision(chosen.support, chosen.slab)[active]
+    covariance = chosen.root @ chosen.root.T
+    variances = covariance.diagonal()
+    deviations[active] = (
+        _with_slope_errors(1 / variances, covariance**2 @ errors[active] / variances**2, np.minimum(own, 1 / variances))
+        ** -0.5
+    )
+    pull[active] -= own * chosen.x[active]
+    centres[active] = _unbounded(surrogate, pull, deviations)[active]
+    return _truncated(centres, deviations, surrogate.bounds, freedom)
+
+
+def _with_slope_errors(precision: Array, squared_errors: Array, prior: Array) -> Array:
+    """Errors make a slope look more informative than it is, by their squared size, which is known only roughly."""
+    return np.maximum(precision - 1.5 * squared_errors, np.maximum(prior, LEAST_PRECISION))
+
+
+def _unbounded(surrogate: Surrogate, pull: Array, deviations: Array) -> Array:
+    """The estimate, but for a parameter on a bound, where it would go without that."""
+    origin, (lower, upper) = surrogate.origin, surrogate.bounds
+    held = ((origin <= lower) & (pull < 0)) | ((origin >= upper) & (pull > 0))
+    return origin + np.where(held, pull * deviations**2, 0)
+
+
+def _truncated(centres: Array, deviations: Array, bounds: tuple[Array, Array], freedom: float) -> Array:
+    """The quantiles of normal distributions that are cut off at the bounds."""
+    scores = _scores(freedom)[:, None]
+    quantiles = centres + scores * deviations
+    near = np.flatnonzero((quantiles[0] < bounds[0]) | (quantiles[-1] > bounds[1]))
+    low, high = ((side[near] - centres[near]) / deviations[near] for side in bounds)
+    # Mirror so that the range lies in the lower tail, where the logarithms keep their digits.
+    with np.errstate(invalid="ignore"):
+        sign = np.where(low + high > 0, -1, 1)
+    low, high = np.where(sign < 0, (-high, -low), (low, high))
+    levels = np.logaddexp(log_ndtr(-sign * scores) + log_ndtr(low), log_ndtr(sign * scores) + log_ndtr(high))
+    standard = np.clip(ndtri_exp(np.minimum(levels, -1e-300)), low, high)
+    quantiles[:, near] = centres[near] + sign * standard * deviations[near]
+    return quantiles
 
 
 def _mixture_quantiles(weights: Array, centres: Array, deviations: Array, freedom: float) -> Array:

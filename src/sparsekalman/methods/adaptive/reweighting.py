@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, Indices
 from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.task import Task
 from sparsekalman.problem.hyperpriors import Lp, exponents
 
 # A sparse parameter that moves the outputs by less than this many noise deviations is zero.
@@ -11,11 +12,11 @@ NEGLIGIBLE = 1e-3
 ANNEALING_ROUNDS = 30
 
 
-def gives_zeros(surrogate: Surrogate) -> bool:
+def gives_zeros(task: Task) -> bool:
     """Whether the penalty has a cusp at zero."""
-    if surrogate.task.law is None:
+    if task.law is None:
         return False
-    r, eta = exponents(surrogate.task.law)
+    r, eta = exponents(task.law)
     return r > 0 and (eta < 0 or (eta == 0 and r <= 1))
 
 
@@ -29,9 +30,9 @@ def precision_at(surrogate: Surrogate, x: Array, floor: float = 0.0, p: float | 
     if task.law is not None:
         law = task.law if p is None else Lp(p, task.law.scale)
         deviations, sensitivity = task.prior.deviations[task.sparse], task.floored(surrogate.sensitivity)
-        theta = law.theta(np.hypot(x[task.sparse] * deviations, floor / sensitivity), sensitivity)
+        theta = law.theta(np.hypot(surrogate.expand(x)[task.sparse] * deviations, floor / sensitivity), sensitivity)
         with np.errstate(divide="ignore", over="ignore"):
-            precision[task.sparse] = deviations**2 / theta
+            precision[surrogate.sparse] = (deviations**2 / theta)[_measured(surrogate)]
     return precision
 
 
@@ -43,8 +44,8 @@ def anneal(surrogate: Surrogate, rounds: int = ANNEALING_ROUNDS) -> Array:
     task = surrogate.task
     assert task.law is not None
     r, eta = exponents(task.law)
-    x = surrogate.fit(np.where(task.sparse, 1.0, surrogate.dense_precision))
-    top = max(np.abs(effects(surrogate, x)).max(), 1.0)
+    x = surrogate.fit(np.where(surrogate.sparse, 1.0, surrogate.dense_precision))
+    top = max(np.abs(effects(surrogate, x)).max(initial=0), 1.0)
     for share, floor in zip(np.linspace(-1, 1, rounds), np.geomspace(top, 0.1, rounds), strict=True):
         p = 1 + max(share, 0) * (2 * r / (r + 1) - 1) if 0 < r < 1 and eta == 0 else None
         x = surrogate.fit(precision_at(surrogate, x, floor, p))
@@ -53,13 +54,13 @@ def anneal(surrogate: Surrogate, rounds: int = ANNEALING_ROUNDS) -> Array:
 
 def settle(surrogate: Surrogate, x: Array, rounds: int = 2000) -> Array:
     """Alternate from x until it stands still, and set what has all but vanished to zero."""
-    zeros = gives_zeros(surrogate)
+    zeros = gives_zeros(surrogate.task)
     for _ in range(rounds):
         before, x = x, surrogate.fit(precision_at(surrogate, x))
         if zeros:
             size, was = np.abs(effects(surrogate, x)), np.abs(effects(surrogate, before))
-            x[np.flatnonzero(surrogate.task.sparse)[(size < NEGLIGIBLE) & (size < was)]] = 0
-        if np.abs(effects(surrogate, x - before)).max() < NEGLIGIBLE / 100:
+            x[np.flatnonzero(surrogate.sparse)[(size < NEGLIGIBLE) & (size < was)]] = 0
+        if np.abs(effects(surrogate, x - before)).max(initial=0) < NEGLIGIBLE / 100:
             break
     return x
 
@@ -67,4 +68,10 @@ def settle(surrogate: Surrogate, x: Array, rounds: int = 2000) -> Array:
 def effects(surrogate: Surrogate, x: Array) -> Array:
     """The sparse entries of x, in noise deviations."""
     task = surrogate.task
-    return (x * task.prior.deviations)[task.sparse] * task.floored(surrogate.sensitivity)
+    every = (surrogate.expand(x) * task.prior.deviations)[task.sparse] * task.floored(surrogate.sensitivity)
+    return every[_measured(surrogate)]
+
+
+def _measured(surrogate: Surrogate) -> Indices:
+    """Where the surrogate's sparse columns stand among all the sparse parameters."""
+    return np.cumsum(surrogate.task.sparse)[surrogate.columns[surrogate.sparse]] - 1

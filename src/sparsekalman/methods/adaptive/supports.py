@@ -1,7 +1,7 @@
 """Choose the active parameters by their evidence on the linear model.
 
-An active parameter is N(0, slab) in prior deviations, and every other sparse parameter is zero.
-A support's score is −2 log of its posterior probability, up to a constant.
+A support holds positions in the surrogate's columns. An active parameter is N(0, slab), and every other sparse
+parameter is zero. A support's score is −2 log of its posterior probability, up to a constant.
 """
 
 from collections.abc import Iterable, Iterator
@@ -39,9 +39,12 @@ class Candidate:
 
 
 class Supports:
-    def __init__(self, surrogate: Surrogate) -> None:
-        self.surrogate = surrogate
-        self.sparse = surrogate.task.sparse
+    """The search never moves to a support in `barred`, nor to one with more than `most` parameters."""
+
+    def __init__(self, surrogate: Surrogate, barred: frozenset[Support] = frozenset(), most: float = np.inf) -> None:
+        self.surrogate, self.barred, self.most = surrogate, barred, most
+        self.sparse = surrogate.sparse
+        self._count = int(surrogate.task.sparse.sum())
         self.design = surrogate.design(np.arange(self.sparse.size))
         self.target = surrogate.gap(np.zeros(self.sparse.size))
 
@@ -55,7 +58,7 @@ class Supports:
 
     def size_cost(self, size: int) -> float:
         """−2 log of a support's prior, when each size is as likely as any other."""
-        odds = (self.sparse.sum() - np.arange(size)) / np.arange(1, size + 1)
+        odds = (self._count - np.arange(size)) / np.arange(1, size + 1)
         # Past half the parameters that cost would turn into a reward.
         return float(2 * np.log(np.maximum(odds, 1)).sum())
 
@@ -114,11 +117,18 @@ class Supports:
         """Take improving moves, refitting the slab after each, until there are none."""
         fit = self.refit_slab(self.evaluate(support, slab))
         while True:
-            trials = (self.evaluate(to, fit.slab) for change, to in self.moves(fit, MOVES_TRIED) if change < 0)
+            trials = (
+                self.evaluate(to, fit.slab)
+                for change, to in self.moves(fit, MOVES_TRIED + len(self.barred))
+                if change < 0 and self._allows(to)
+            )
             better = next((trial for trial in trials if trial.score < fit.score - 1e-6), None)
             if better is None:
                 return fit
             fit = self.refit_slab(better)
+
+    def _allows(self, support: Support) -> bool:
+        return support not in self.barred and len(support) <= self.most
 
     def refit_slab(self, fit: Candidate) -> Candidate:
         """An EM step. It makes the user's prior set the parameters' relative sizes, not their overall size."""
@@ -133,4 +143,5 @@ class Supports:
     def best(self, starts: Iterable[Support], slab: float) -> Candidate:
         """The best of the descents. The first start wins a near tie, so that twins do not trade places."""
         first, *others = (self.descend(start, slab) for start in dict.fromkeys(starts))
+        others = [fit for fit in others if self._allows(fit.support)]
         return min([first, *others], key=lambda fit: fit.score - 0.01 * (fit is first))

@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.methods.adaptive.lab import bounds_of
+from sparsekalman.methods.adaptive.state import Noise, Search, Site
+from sparsekalman.methods.adaptive.weighting import Weights
 from sparsekalman.methods.linalg import ridge_solve
 from sparsekalman.methods.task import Task
 
@@ -16,40 +19,68 @@ LARGEST_DENSE_BOUNDED = 1000
 
 @dataclass(frozen=True)
 class Surrogate:
-    """The whitened residual at x is `residual` + (x − `origin`) `responses`, with noise of `variance`.
+    """The weighted residual at x is `residual` + (x − `origin`) `responses`, with noise of `variance`.
 
-    x is u less the prior mean, in prior deviations. A Gaussian prior on x is given by a `precision` for
-    each entry, which is infinite for those held at zero.
+    Here x has an entry for each of `columns`, and the other parameters are zero. A Gaussian prior on x is given by a
+    `precision` for each entry, which is infinite for those held at zero.
+
+    Attributes:
+        errors: The size of the error in each row of `responses`.
+        observations: How many the residual stands for.
     """
 
     task: Task
+    columns: Indices
     origin: Array
     residual: Array
     responses: Array
+    errors: Array
+    observations: int
     variance: float
+
+    @classmethod
+    def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, noise: Noise) -> "Surrogate":
+        weights = Weights(task.problem.noise, noise, site.runs)
+        residual, count = weights(site.residual), site.residual.size - noise.outliers.size
+        return cls(
+            task, columns, site.x[columns], residual, weights(rows), weights.scale * errors, count, noise.variance
+        )
+
+    @classmethod
+    def of(cls, task: Task, search: Search) -> "Surrogate":
+        slopes = search.slopes
+        return cls.at(task, search.site, slopes.known, slopes.rows, slopes.errors[slopes.known], search.noise)
+
+    def expand(self, x: Array) -> Array:
+        whole = np.zeros(self.task.problem.dim)
+        whole[self.columns] = x
+        return whole
+
+    @cached_property
+    def sparse(self) -> Mask:
+        return self.task.sparse[self.columns]
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        problem = self.task.problem
-        lower, upper = problem.bounds or (np.full(problem.dim, -np.inf), np.full(problem.dim, np.inf))
-        return standardize(self.task, lower), standardize(self.task, upper)
+        lower, upper = bounds_of(self.task)
+        return lower[self.columns], upper[self.columns]
 
     @cached_property
     def prior_rows(self) -> Array:
         """The prior of the correlated parameters that are not sparse, as further observations of x."""
-        return self.task.dense_prior.precision_rows() * self.task.prior.deviations
+        return (self.task.dense_prior.precision_rows() * self.task.prior.deviations)[:, self.columns]
 
     @cached_property
     def dense_precision(self) -> Array:
         """The precision that holds every sparse parameter at zero."""
         precision = np.where(self.task.sparse, np.inf, 1.0)
         precision[self.task.dense_prior.block] = 0
-        return precision
+        return precision[self.columns]
 
     @cached_property
     def sensitivity(self) -> Array:
-        """Noise deviations for a unit of u."""
-        return row_norms(self.responses) / (np.sqrt(self.variance) * self.task.prior.deviations)
+        """Noise deviations for a unit of u, for all d parameters."""
+        return self.expand(row_norms(self.responses)) / (np.sqrt(self.variance) * self.task.prior.deviations)
 
     def with_variance(self, variance: float) -> "Surrogate":
         return replace(self, variance=variance)
@@ -61,10 +92,12 @@ class Surrogate:
         triangle = np.asarray(np.linalg.qr(np.vstack([self.responses, self.residual]).T, mode="r"))
         return replace(self, responses=np.ascontiguousarray(triangle[:, :-1].T), residual=triangle[:, -1])
 
+    def residual_at(self, x: Array) -> Array:
+        return self.residual + (x - self.origin) @ self.responses
+
     def squares(self, x: Array) -> float:
         """The sum of squared residuals at x, before dividing by `variance`."""
-        residual = self.residual + (x - self.origin) @ self.responses
-        return float(residual @ residual)
+        return float(np.sum(self.residual_at(x) ** 2))
 
     def quadratic(self, precision: Array, x: Array) -> float:
         """−2 log of the Gaussian prior at x, up to a constant."""
@@ -77,8 +110,7 @@ class Surrogate:
 
     def gap(self, x: Array) -> Array:
         """What a change from x should add to the rows of `design` to fit them exactly."""
-        residual = self.residual + (x - self.origin) @ self.responses
-        return -np.r_[residual / np.sqrt(self.variance), self.prior_rows @ x]
+        return -np.r_[self.residual_at(x) / np.sqrt(self.variance), self.prior_rows @ x]
 
     def fit(self, precision: Array, damping: float = 0.0, bounded: bool = True) -> Array:
         """The mode under a Gaussian prior, with `damping` times the squared step from `origin` added."""
@@ -129,14 +161,6 @@ class Surrogate:
             return 0.0
         design = self.design(free) / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
         return float(np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum())
-
-
-def standardize(task: Task, point: Array) -> Array:
-    return (point - task.problem.prior_mean) / task.prior.deviations
-
-
-def restore(task: Task, x: Array) -> Array:
-    return task.problem.clip(task.problem.prior_mean + x * task.prior.deviations)
 
 
 def _bounded_ridge(design: Array, target: Array, centre: Array, lower: Array, upper: Array) -> tuple[Array, Indices]:

@@ -15,7 +15,7 @@ from sparsekalman.methods.ensemble import bounds, closing, guards
 from sparsekalman.methods.ensemble.alternation import Alternation, Origin
 from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import anomalies, regress
-from sparsekalman.methods.task import Batch, Task
+from sparsekalman.methods.task import Batch, Task, fits_poorly
 from sparsekalman.problem.covariance import Covariance
 
 DEFAULT_OUTER_ITERATIONS = 10
@@ -240,8 +240,17 @@ class EnsembleMethod(Method):
         # A collapsed ensemble excludes the sparse value by any margin, so the data must also see the offset.
         seen = state.sensitivity * np.abs(last.mean - sparse_value) > 2
         active = seen & ((sparse_value < lower) | (upper < sparse_value))
+        excess = float(np.sqrt(np.mean(state.residual**2))) if fits_poorly(state.residual) else None
         return Estimate(
-            last.mean, ensemble, state.residual, active, state.ignored, state.responses, guards=state.guards
+            state.history,
+            last.mean,
+            ensemble,
+            state.residual,
+            active,
+            state.ignored,
+            excess,
+            state.responses,
+            guards=state.guards,
         )
 
 

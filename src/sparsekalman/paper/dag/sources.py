@@ -41,6 +41,10 @@ def imports(file: str) -> frozenset[str]:
     path = PACKAGE / file
     tree = ast.parse(path.read_bytes(), path)
     names = []
+    # What is imported for type checking alone never runs.
+    tree.body = [
+        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test))
+    ]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]

@@ -1,0 +1,84 @@
+"""Measure the model's texture with a ladder: runs along one line, at lengths that span seven decades."""
+
+import numpy as np
+
+from sparsekalman.arrays import Array, Mask, row_norms
+from sparsekalman.methods.adaptive.lab import Asking, Lab, require_some, worked
+from sparsekalman.methods.adaptive.state import BEND, Site, Texture
+
+# The ladder runs its foot twice, and then each of these distances and twice each.
+RUNGS = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 0.5])
+RUNS = 2 + 2 * RUNGS.size
+# Probes are longer than this only to clear the roughness, by this factor.
+LONGEST_PLAIN_PROBE, CLEARANCE = 0.05, 100
+LONGEST_PROBE, LONGEST_LENGTH = 1.0, 1e3
+EPSILON = np.finfo(float).eps
+# A run that changes the outputs this many times more than those beyond it is wrong.
+CONTRADICTION = 30
+
+
+def gauge(lab: Lab, x: Array, chosen: Mask) -> Asking[tuple[Site, Texture]]:
+    """The line moves the `chosen` parameters."""
+    direction = lab.signs(x.size) * lab.rng.uniform(0.5, 1.5, x.size) * chosen
+    reach = 2 * RUNGS[-1]
+    moves = lab.inward(x, reach * direction / np.linalg.norm(direction)) / reach
+    residuals = yield from lab.run(x + np.outer(np.r_[0, 0, np.outer(RUNGS, [1, 2]).ravel()], moves))
+    require_some(residuals, "near the estimate" if x.any() else "near the start")
+    first, second = residuals[:2]
+    foot = _foot(residuals)
+    changes = residuals - foot
+    wrong = _contradicted(row_norms(changes), lab.rounding(foot))
+    lab.discarded += int(wrong.sum())
+    changes[wrong] = np.nan
+    random = bool(worked(changes[:2]).all() and np.any(first != second))
+    size = float(np.linalg.norm(foot + lab.task.problem.white_data))
+    return Site(x, foot), _read(changes[2::2], changes[3::2], lab.rounding(foot), random, size)
+
+
+def _foot(residuals: Array) -> Array:
+    """The residual at the ladder's foot: the first of the lowest runs that the others bear out."""
+    lowest = residuals[worked(residuals)][:5]
+    gaps = np.array([np.median(row_norms(lowest - row)) for row in lowest])
+    return np.array(lowest[np.argmax(gaps <= CONTRADICTION * gaps.min())])
+
+
+def _contradicted(changes: Array, rounding: float) -> Mask:
+    """`changes` grow along the ladder, but for noise. The top rungs have nothing to be compared with."""
+    wrong = np.zeros(changes.size, dtype=bool)
+    for row in range(changes.size - 4):
+        beyond = np.sort(np.nan_to_num(changes[row + 1 : row + 5], nan=np.inf))
+        wrong[row] = changes[row] > CONTRADICTION * max(beyond[2], rounding)
+    return wrong
+
+
+def _read(near: Array, far: Array, rounding: float, random: bool, size: float) -> Texture:
+    """Second differences that grow more slowly than the length are roughness. The others are curvature."""
+    first, second = row_norms(far), np.maximum(row_norms(far - 2 * near), rounding + EPSILON * row_norms(far))
+    usable = (first > 16 * rounding) & np.isfinite(second)
+    if not usable.any():
+        return Texture(rounding, 1.0, 0.0, LONGEST_PROBE, random, size)
+    rungs, first, second = RUNGS[usable], first[usable], second[usable]
+    bends = second / first
+    falling = np.r_[bends[1:] < bends[:-1], False] | (bends > 0.3)
+    # Curvature makes the bend grow with the length. Where that law leads to a large bend, or to a peak,
+    # the higher rungs show another regime, and no roughness.
+    growth = bends[1:] / bends[:-1] / (rungs[1:] / rungs[:-1])
+    lawful = np.logical_or.accumulate((growth > 1 / 5) & (growth < 5))
+    curved = lawful & (growth < 5) & (bends[1:] > 2 * BEND) & ~falling[:-1]
+    top = int(np.argmax(curved)) if curved.any() else bends.size - 1
+    good = np.flatnonzero(bends[: top + 1] <= 2 * BEND)
+    best = int(good[-1] if good.size else np.argmin(bends[: top + 1]))
+
+    rough = falling & (np.arange(bends.size) <= best)
+    roughness = max(second[rough].max(initial=0) / np.sqrt(6), rounding)
+    above = min(best + 1, bends.size - 1)
+    length = rungs[best] / (2 * bends[best]) if not rough[best] else rungs[above] / (2 * bends[above])
+    slope = first[best] / (2 * rungs[best])
+    if rough[best] and bends[best] > 0.3:
+        slope = np.sqrt(max(first[-1] ** 2 - 2 * roughness**2, first[-1] ** 2 / 10)) / (2 * rungs[-1])
+        length = max(length, rungs[-1])
+    probe = min(
+        max(2 * BEND * length, rungs[best] * (good.size == 0 and rough[best])), rungs[above], LONGEST_PLAIN_PROBE
+    )
+    probe = max(probe, min(CLEARANCE * roughness / slope, np.sqrt(2 * roughness * length / slope) * 2, LONGEST_PROBE))
+    return Texture(float(roughness), float(min(length, LONGEST_LENGTH)), float(slope), float(probe), random, size)

@@ -1,0 +1,89 @@
+"""What the residual says of a fit."""
+
+import numpy as np
+from scipy.special import betainc, chdtri, gammaln
+
+from sparsekalman.arrays import Mask, row_norms
+from sparsekalman.methods.adaptive.lab import Lab, bounds_of, squares
+from sparsekalman.methods.adaptive.planning import selects
+from sparsekalman.methods.adaptive.state import Search
+from sparsekalman.methods.adaptive.supports import Supports
+from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.task import Task, fits_poorly
+
+# A fit is poor if noise leaves such a sum of squares this seldom, and if that is this many times the expected one.
+RARITY, EXCESS = 1e-4, 1.25
+# With the noise estimated, a fit that leaves this share of the data's variation has explained little.
+LITTLE = 0.7
+# A residual whose neighbours are this correlated has a pattern that the model missed.
+PATTERNED = 0.6
+# A term is strong if it lies this many deviations from zero.
+STRONG = 10
+# The support is in doubt if chance would give this many others that fit as well.
+CHANCE_FITS = 0.05
+
+
+def is_beyond_noise(sum_of_squares: float, spare: float, rarity: float = RARITY, excess: float = EXCESS) -> bool:
+    return bool(sum_of_squares > max(excess * spare, chdtri(spare, rarity)))
+
+
+def is_poor(task: Task, search: Search) -> bool:
+    surrogate = Surrogate.of(task, search)
+    residual = surrogate.residual / np.sqrt(surrogate.variance)
+    if task.law is not None and not selects(task):
+        # A penalty shrinks the estimate, and so raises the residual by design.
+        return fits_poorly(residual)
+    return is_beyond_noise(squares(residual), surrogate.observations)
+
+
+def is_clear_cut(task: Task, search: Search) -> bool:
+    """The fit leaves only noise, and has no weak term that might be making up for a missing one."""
+    if not selects(task):
+        return False
+    supports = Supports(Surrogate.of(task, search))
+    surrogate = supports.surrogate
+    fit = supports.evaluate(supports.support_of(surrogate.origin), search.slab)
+    strong = np.abs(fit.x[fit.columns]) > STRONG * row_norms(fit.root)
+    left = squares(surrogate.residual) / surrogate.variance
+    return bool(strong[: len(fit.support)].all()) and not is_beyond_noise(left, surrogate.observations, 0.01, 1)
+
+
+def explains_little(lab: Lab, search: Search) -> bool:
+    """An estimated noise level makes any fit look good, so the fit is held against the data's own variation."""
+    if not lab.settings.estimate_noise:
+        return False
+    if selects(lab.task) and not search.site.x.any():
+        return True
+    problem = lab.task.problem
+    level = problem.noise.whiten(np.ones(problem.data.size))
+    variation = squares(problem.white_data) - (problem.white_data @ level) ** 2 / squares(level)
+    reference = min(float(variation), 2 * search.history[0].misfit)
+    return not search.linear and squares(Surrogate.of(lab.task, search).residual) > LITTLE * reference
+
+
+def is_patterned(lab: Lab, search: Search) -> bool:
+    residual = Surrogate.of(lab.task, search).residual
+    threshold = max(PATTERNED, 3 / np.sqrt(residual.size))
+    return bool(lab.settings.estimate_noise and residual[1:] @ residual[:-1] > threshold * squares(residual))
+
+
+def on_bound(task: Task, search: Search) -> Mask:
+    """A parameter that rests at its prior mean is not held by the bound there."""
+    x, (lower, upper) = search.site.x, bounds_of(task)
+    return ((x <= lower) | (x >= upper)) & (x != 0)
+
+
+def cannot_fix_support(task: Task, search: Search) -> bool:
+    """Whether other supports, unrelated to this one, can be expected to fit as well."""
+    surrogate = Surrogate.of(task, search)
+    count, size = int(task.sparse.sum()), int(np.count_nonzero(search.site.x[task.sparse]))
+    observations = surrogate.observations - int(np.sum(~task.sparse))
+    if not selects(task) or size == 0 or count <= observations:
+        return False
+    if observations <= 2 * size + 1:
+        return True
+    signal = surrogate.squares(np.where(surrogate.sparse, 0, surrogate.origin))
+    left = min(observations * surrogate.variance / signal, 0.5)
+    supports = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
+    # The share of a vector that misses a random subspace has a beta distribution.
+    return bool(betainc((observations - size) / 2, size / 2, left) > CHANCE_FITS * np.exp(-min(supports, 700)))

@@ -1,0 +1,109 @@
+"""Where a round gets its model runs. A function that needs runs is a generator, and pauses until they are told."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from sparsekalman.arrays import Array, Mask, row_norms
+from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.task import Task
+
+T = TypeVar("T")
+# Yields inputs in u, is sent their residuals, with NaN for the runs that failed, and returns a T.
+Asking = Generator[Array, Array, T]
+# A request or its outputs hold at most this many numbers.
+LARGEST_BATCH = 2**22
+
+
+@dataclass(frozen=True)
+class Settings:
+    budget: float
+    estimate_noise: bool
+    robust: bool
+    screen: bool | Literal["auto"]
+
+
+@dataclass
+class Lab:
+    """`spent` counts all runs so far, and `discarded` this round's that other runs contradicted."""
+
+    task: Task
+    settings: Settings
+    rng: np.random.Generator
+    spent: int
+    discarded: int = 0
+
+    @property
+    def room(self) -> float:
+        return self.settings.budget - self.spent
+
+    @property
+    def widest_batch(self) -> int:
+        return max(2, LARGEST_BATCH // max(self.task.problem.dim, self.task.problem.data.size))
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        return bounds_of(self.task)
+
+    def run(self, xs: Array) -> Asking[Array]:
+        return (yield from self.run_points(restore(self.task, xs)))
+
+    def run_points(self, points: Array) -> Asking[Array]:
+        residuals = yield points
+        self.spent += len(points)
+        return residuals
+
+    def as_run(self, xs: Array) -> Array:
+        """`xs` as the model gets them: within the bounds, and rounded as u is."""
+        return standardize(self.task, restore(self.task, xs))
+
+    def inward(self, x: Array, moves: Array) -> Array:
+        """Each of `moves`, turned round or shortened where the bounds leave no room for it."""
+        ahead, back = (np.clip(sign * moves, self.bounds[0] - x, self.bounds[1] - x) for sign in (1, -1))
+        return np.where(np.abs(ahead) >= np.abs(back), ahead, back)
+
+    def signs(self, *shape: int) -> Array:
+        return self.rng.choice([-1.0, 1.0], shape)
+
+    def rounding(self, residual: Array) -> float:
+        """The size of the rounding error in one run."""
+        size = np.linalg.norm(residual) + np.linalg.norm(self.task.problem.white_data)
+        return float(np.finfo(float).eps * size + np.finfo(float).tiny)
+
+
+def worked(residuals: Array) -> Mask:
+    return ~np.isnan(residuals[..., 0])
+
+
+def require_some(residuals: Array, where: str) -> None:
+    if not worked(residuals).any():
+        raise TooFewRuns(f"so nothing could be measured {where}")
+
+
+def squares(residual: Array) -> float:
+    return float(residual @ residual)
+
+
+def best_row(residuals: Array) -> int:
+    return int(np.nanargmin(row_norms(residuals)))
+
+
+def standardize(task: Task, point: Array) -> Array:
+    return (point - task.problem.prior_mean) / task.prior.deviations
+
+
+def restore(task: Task, x: Array) -> Array:
+    problem = task.problem
+    points = problem.prior_mean + x * task.prior.deviations
+    if problem.bounds is None:
+        return points
+    lower, upper = bounds_of(task)
+    return problem.clip(np.where(x <= lower, problem.bounds[0], np.where(x >= upper, problem.bounds[1], points)))
+
+
+def bounds_of(task: Task) -> tuple[Array, Array]:
+    lower, upper = task.problem.bounds or (np.array(-np.inf), np.array(np.inf))
+    return standardize(task, lower), standardize(task, upper)

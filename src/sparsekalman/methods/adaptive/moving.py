@@ -1,0 +1,109 @@
+"""Whether to step, and what a step does to the rest of the search's state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsekalman.methods.adaptive import judging, measuring, stepping
+from sparsekalman.methods.adaptive.lab import Asking, Lab, restore, squares
+from sparsekalman.methods.adaptive.planning import Plan, Selected, selects
+from sparsekalman.methods.adaptive.state import COARSE, EXACT, STALE, TWO_SIDED, Search, Site
+from sparsekalman.methods.adaptive.surrogate import Surrogate
+
+MOST_ROUNDS = 500
+# No step is taken for a smaller gain than these: moves of 0.01 deviations, and of 0.03 where a support is chosen.
+TOLERANCE, SELECTION_TOLERANCE = 1e-4, 1e-3
+# A gain below this is a move of under a deviation. If it cannot be had, the search has still converged.
+NEGLIGIBLE = 1.0
+MOST_REJECTIONS, MOST_BLIND_STEPS = 4, 2
+# Barred supports get a new chance once the fit has gained this much. So the bars can be lifted only so often.
+PROGRESS = 10.0
+# An ensemble's slopes serve out to this many times its spread, and a fine measurement out to once its spread.
+# The first was made where coarse ones led, so it is repeated sooner.
+ENSEMBLE_REACH, FIRST_REACH = 2, 0.5
+# A probed slope serves out to this share of its probe's length, or ten times that where a support is chosen.
+PROBE_REACH = 0.01
+# A step that follows the slopes to within this share shows that they are constant.
+STRAIGHT = 1e-8
+
+
+def is_worth_a_step(search: Search, plan: Plan) -> bool:
+    trust, variance, size = search.trust, plan.surrogate.variance, len(plan.aim)
+    same_aim = trust.aim == plan.aim
+    if same_aim and (trust.rejections >= MOST_REJECTIONS or trust.blind_steps >= MOST_BLIND_STEPS):
+        return False
+    # The model's noise alone makes each parameter seem to be this far from its best value.
+    least = size * search.texture.roughness**2 / search.site.residual.size / search.site.runs / variance
+    if search.effort == COARSE or variance > search.noise.variance:
+        # Finer steps would be undone.
+        least += size + NEGLIGIBLE
+    if isinstance(plan, Selected):
+        # What a poor fit leaves acts as noise, and makes the deviations larger.
+        least += (plan.baseline > 2 * plan.surrogate.observations) * plan.baseline / plan.surrogate.observations / 10
+        least = max(least, NEGLIGIBLE / 10 if same_aim and trust.rejections else SELECTION_TOLERANCE)
+    return plan.gain > max(least, TOLERANCE)
+
+
+def is_stuck(search: Search, plan: Plan) -> bool:
+    """Whether a search that takes no more steps leaves a gain that matters."""
+    return plan.gain > NEGLIGIBLE + stepping.slack(search, plan) + (len(plan.aim) if search.effort == COARSE else 0)
+
+
+def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
+    task, before, misfit = lab.task, search.site, squares(search.site.residual)
+    if misfit < search.aims_misfit - PROGRESS * plan.surrogate.variance:
+        search = replace(search, aims=(), aims_misfit=misfit)
+    if plan.aim != tuple(np.flatnonzero(measuring.in_play(lab, search)).tolist()):
+        search = replace(search, aims=(*search.aims, plan.aim))
+    site, trust = yield from stepping.step(lab, search, plan)
+    search = replace(search, trust=trust)
+    if site is None:
+        return search
+
+    search = recorded(lab, _moved(lab, search, site) if search.effort == EXACT else _moved_in_noise(search, site))
+    settled = task.has_settled(restore(task, before.x), restore(task, site.x))
+    if settled and plan.surrogate.variance == search.noise.variance:
+        return replace(search, stop_reason="tol")
+    if len(search.history) > (MOST_ROUNDS if task.outer_iterations is None else task.outer_iterations):
+        return replace(search, stop_reason="outer_iterations")
+    # Once the steps have cost as much as a sweep, stale slopes are likely to be what holds them up.
+    stale = int(np.sum((search.slopes.quality == STALE) & ~measuring.in_play(lab, search)))
+    due = search.groups is None and 0 < stale < min(lab.spent - search.swept_runs, lab.room - measuring.RESERVE)
+    return measuring.start_sweep(lab, search) if due and judging.is_poor(task, search) else search
+
+
+def recorded(lab: Lab, search: Search) -> Search:
+    """With the present estimate as the last of the history."""
+    site, point = search.site, restore(lab.task, search.site.x)
+    if search.history and np.array_equal(search.history[-1].mean, point):
+        return search
+    sensitivity = Surrogate.of(lab.task, search).sensitivity
+    entry = lab.task.record(point, site.residual / np.sqrt(search.noise.variance), sensitivity, None, lab.spent)
+    return replace(search, history=(*search.history, replace(entry, misfit=squares(site.residual) / 2)))
+
+
+def _moved(lab: Lab, search: Search, site: Site) -> Search:
+    before, slopes = search.site, search.slopes
+    move = site.x - before.x
+    if np.all(np.abs(move) <= PROBE_REACH * slopes.lengths * (10 if selects(lab.task) else 1)):
+        return replace(search, site=site)
+    change, slopes = slopes.along(move), slopes.stale()
+    surprise = np.linalg.norm(site.residual - before.residual - change)
+    if surprise < STRAIGHT * np.linalg.norm(change) + 16 * lab.rounding(before.residual):
+        slopes = slopes.with_entries(move != 0, quality=TWO_SIDED)
+    # A move of a few noise deviations leaves the other slopes as good as they were found to be.
+    small = squares(change) < 25 * search.noise.variance
+    return replace(search, site=site, slopes=slopes, staleness=search.staleness if small else np.nan)
+
+
+def _moved_in_noise(search: Search, site: Site) -> Search:
+    before, slopes = search.site, search.slopes
+    move = site.x - before.x
+    reach = np.max(np.abs(move) / slopes.lengths)
+    if reach <= (FIRST_REACH if search.sharpenings == 1 else 1):
+        runs = before.runs + site.runs
+        residual = (before.runs * (before.residual + slopes.along(move)) + site.runs * site.residual) / runs
+        return replace(search, site=Site(site.x, residual, runs))
+    if reach <= ENSEMBLE_REACH:
+        return replace(search, site=site, effort=COARSE)
+    return replace(search, site=site, slopes=slopes.stale(), effort=COARSE, staleness=np.nan)

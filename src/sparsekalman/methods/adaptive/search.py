@@ -1,0 +1,118 @@
+"""The algorithm: how a search begins, one round of it, and what is made sure of before it stops.
+
+docs/adaptive.md follows this file from top to bottom.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsekalman.arrays import Array, no_indices
+from sparsekalman.methods.adaptive import closing, groups, judging, measuring, moving, restarts, reviewing, rivals
+from sparsekalman.methods.adaptive.choosing import choose
+from sparsekalman.methods.adaptive.gauging import gauge
+from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, require_some, standardize
+from sparsekalman.methods.adaptive.measuring import in_play
+from sparsekalman.methods.adaptive.planning import Plan, selects
+from sparsekalman.methods.adaptive.state import COARSE, EXACT, STALE, Inheritance, Search, Slopes, Trust
+from sparsekalman.methods.records import Round
+
+MOST_REPLANS = 4
+COOLING = 10
+MOST_SHARPENINGS = 4
+
+
+def begin(lab: Lab, inherited: Inheritance | None) -> Asking[Search]:
+    """Start at the prior mean, at the best of the user's members, or at another solver's estimate."""
+    task = lab.task
+    if inherited is not None:
+        search = yield from _start_at(lab, standardize(task, inherited.point), inherited.history)
+        return measuring.with_inherited_slopes(search, inherited.responses)
+    if task.initial_ensemble is None:
+        return (yield from _start_at(lab, np.zeros(task.problem.dim), ()))
+    residuals = yield from lab.run_points(task.initial_ensemble)
+    require_some(residuals, "to start from")
+    return (yield from _start_at(lab, standardize(task, task.initial_ensemble[best_row(residuals)]), ()))
+
+
+def one_round(lab: Lab, search: Search) -> Asking[Search]:
+    """Measure what is due; or choose a support and step towards it; or, with no step to take, settle."""
+    if reviewing.needs_gauging(lab, search):
+        return (yield from measuring.regauge(lab, search))
+    if reviewing.needs_averaging(lab, search):
+        return measuring.begin_averaging(lab, search)
+    if lab.room > measuring.RESERVE and (measured := (yield from measuring.what_waits(lab, search))):
+        return measured
+
+    search, plan = yield from _plan(lab, search, thorough=search.swept_runs == lab.spent)
+    if (chosen := groups.worth_splitting(lab, search, plan)).size:
+        return (yield from groups.split(lab, search, chosen))
+    if not moving.is_worth_a_step(search, plan):
+        search, plan = yield from _plan(lab, search, thorough=True, careful=True)
+    if moving.is_worth_a_step(search, plan):
+        return (yield from moving.step(lab, search, plan))
+    return (yield from _settle(lab, search, plan))
+
+
+def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
+    """Each doubt that remains gets a round. The search stops when none is left, or else on its budget."""
+    noise = search.noise
+    if measured := (yield from measuring.what_waits(lab, search)):
+        return measured
+    if noise.tempered > noise.variance:
+        cooler = replace(noise, tempered=max(noise.tempered / COOLING, noise.variance))
+        return replace(search, noise=cooler, trust=Trust(max(search.trust.radius, search.texture.length)), aims=())
+    if search.effort == COARSE and search.sharpenings < MOST_SHARPENINGS:
+        return (yield from measuring.sharpen(lab, search))
+    if (chosen := groups.hiding_stand_ins(lab, search, in_play(lab, search))).size:
+        return (yield from groups.split(lab, search, chosen))
+    if np.isnan(search.staleness):
+        return (yield from reviewing.review_stale(lab, search))
+    if selects(lab.task) and search.effort == EXACT:
+        # After a poor fit the evidence means nothing, and is not worth more runs.
+        sound = not judging.is_poor(lab.task, search)
+        if sound and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
+            return refreshed
+        if contested := (yield from rivals.contest(lab, search, open_to_new=sound)):
+            return moving.recorded(lab, contested)
+    if noise.outliers.size and not lab.settings.robust:
+        return _with_outliers_put_back(lab, search)
+
+    search = replace(search, stop_reason="stalled" if moving.is_stuck(search, plan) else "converged")
+    best = restarts.better_of(search)
+    if restarts.may_restart(lab, search) and restarts.is_called_for(lab, best):
+        if (x := (yield from restarts.scout(lab, best))) is not None:
+            fresh = yield from _start_at(lab, x, best.history)
+            return replace(fresh, home=best, starts=best.starts + 1, discarded=best.discarded)
+        best = replace(best, linear=True)
+    return (yield from closing.close(lab, best))
+
+
+def _with_outliers_put_back(lab: Lab, search: Search) -> Search:
+    explained_by = no_indices() if judging.is_poor(lab.task, search) else search.noise.outliers
+    return replace(search, discounting=False, explained_by=explained_by, trust=Trust(search.texture.length), aims=())
+
+
+def _start_at(lab: Lab, x: Array, history: tuple[Round, ...]) -> Asking[Search]:
+    site, texture = yield from gauge(lab, x, np.ones(x.size, dtype=bool))
+    slopes = Slopes.none(x.size, site.residual.size, texture.probe)
+    # A jump in the model makes outliers too, which would hold the search on its wrong side.
+    discounting = lab.settings.robust or selects(lab.task)
+    search = Search(site, texture, slopes, no_indices(), Trust(texture.length), history, discounting=discounting)
+    return measuring.start_sweep(lab, moving.recorded(lab, search))
+
+
+def _plan(lab: Lab, search: Search, thorough: bool, careful: bool = False) -> Asking[tuple[Search, Plan]]:
+    """A stale slope may propose a parameter, but it is measured again before a step rests on it."""
+    playing = in_play(lab, search)
+    if careful or search.trust.rejections or (search.slopes.quality[playing] == STALE).any():
+        search = yield from measuring.refresh(lab, search, playing, careful)
+    search, plan = choose(lab, search, thorough, search.discounting)
+    for _ in range(MOST_REPLANS):
+        wanted = np.isin(np.arange(playing.size), plan.aim)
+        if not (search.slopes.quality[wanted] == STALE).any():
+            break
+        search = measuring.like_their_partners(search, wanted & (search.slopes.quality == STALE), playing)
+        search = yield from measuring.refresh(lab, search, wanted | playing, careful)
+        search, plan = choose(lab, search, thorough, search.discounting)
+    return search, plan

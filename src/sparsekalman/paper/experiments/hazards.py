@@ -1,0 +1,137 @@
+"""The measuring table's problems: each has one of the hazards that real simulators and data have."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+
+Model = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`clean` is `forward` without its hazard, for the oracle. `sign` says whether a result reports the hazard."""
+
+    forward: Model
+    clean: Model
+    truth: Array
+    data: Array
+    noise: float
+    sign: Callable[[Any], bool] | None = None
+    problem: dict[str, Any] = field(default_factory=dict)
+    solver: dict[str, Any] = field(default_factory=dict)
+    # The observations that the oracle is told to use.
+    sound: Array | slice = field(default_factory=lambda: slice(None))
+
+
+def _observed(model: Model, truth: Array, noise: float, rng: np.random.Generator, **more: Any) -> Case:
+    clean = model(truth)
+    return Case(model, model, truth, clean + rng.normal(0, noise, clean.size), noise, **more)
+
+
+def base(rng: np.random.Generator, noise: float = 0.01) -> Case:
+    matrix, truth = rng.normal(0, 0.5, (30, 12)), np.zeros(12)
+    truth[[2, 7]] = 0.8, -0.5
+    return _observed(lambda u: np.tanh(matrix @ u), truth, noise, rng)
+
+
+def rounded(rng: np.random.Generator, digits: int | None) -> Case:
+    case = base(rng)
+
+    def as_written(u: Array) -> Array:
+        return u.astype(np.float32) if digits is None else np.array([float(f"{value:.{digits}g}") for value in u])
+
+    return replace(case, forward=lambda u: case.clean(as_written(u)))
+
+
+def noisy(rng: np.random.Generator) -> Case:
+    case = base(rng, 0.03)
+    return replace(case, forward=lambda u: case.clean(u) + rng.normal(0, 0.03, 30))
+
+
+def sentinel(rng: np.random.Generator) -> Case:
+    case, failures = base(rng), []
+
+    def forward(u: Array) -> Array:
+        failures.append(rng.random() < 1 / 20)
+        return np.full(30, -9999.0) if failures[-1] else case.clean(u)
+
+    return replace(case, forward=forward, sign=lambda result: result.failures == sum(failures))
+
+
+def stand_in(rng: np.random.Generator) -> Case:
+    matrix = rng.standard_normal((30, 6))
+    matrix[:, 2] = matrix[:, 0] + matrix[:, 1] + rng.normal(0, 0.015, 30)
+    case = _observed(lambda u: matrix @ np.exp(u), np.array([1.0, 1, 0, 0, 0, 0]), 0.02, rng)
+    return replace(
+        case,
+        forward=lambda u: np.round(case.clean(u), 5),
+        sign=lambda result: any(one.active.tolist() == [0, 1] for one in result.alternatives),
+    )
+
+
+def outlier(rng: np.random.Generator, robust: bool) -> Case:
+    case = base(rng)
+    bad = np.arange(30) == rng.integers(30)
+    return replace(
+        case,
+        data=case.data + 10 * case.noise * rng.choice([-1, 1]) * bad,
+        sign=lambda result: result.outliers.tolist() == np.flatnonzero(bad).tolist(),
+        solver={"robust": robust},
+        sound=~bad,
+    )
+
+
+def few_data(rng: np.random.Generator, count: int) -> Case:
+    matrix, truth = rng.standard_normal((count, 12)), np.zeros(12)
+    truth[rng.choice(12, 3, replace=False)] = rng.choice([-1, 1], 3) * rng.uniform(0.5, 1, 3)
+    return _observed(lambda u: matrix @ u, truth, 0.01, rng, sign=_warns("cannot fix the support"))
+
+
+def bounded(rng: np.random.Generator, upper: float) -> Case:
+    return replace(base(rng), problem={"bounds": (None, upper)}, sign=_warns("u[2] is on its bound"))
+
+
+def frequency(rng: np.random.Generator) -> Case:
+    def found_or_told(result: Any) -> bool:
+        return bool(abs(result.mean[0] - 1) < 0.05) or _warns("explains nothing")(result)
+
+    times = np.arange(21)
+    options = {"solver": {"estimate_noise": True}, "sign": found_or_told}
+    return _observed(lambda u: np.sin(u[0] * times) + u[1], np.array([1.0, 0]), 0.05, rng, **options)
+
+
+def truncated(rng: np.random.Generator) -> Case:
+    def reaches_out(result: Any) -> bool:
+        lower, upper = result.interval()
+        return bool(lower[1] == 0 and 0.08 < upper[1] < 0.15)
+
+    truth, data = np.array([1.0, 0, 0]), np.array([1, -0.21, 0])
+    return Case(np.array, np.array, truth, data, 0.1, reaches_out, {"bounds": (0, None)})
+
+
+def _warns(words: str) -> Callable[[Any], bool]:
+    return lambda result: any(words in message for message in result.warnings)
+
+
+# By name: how a case is drawn, and with which arguments.
+HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
+    "base": base,
+    "digits_6": lambda rng: rounded(rng, 6),
+    "digits_4": lambda rng: rounded(rng, 4),
+    "float32": lambda rng: rounded(rng, None),
+    "noisy": noisy,
+    "sentinel": sentinel,
+    "stand_in": stand_in,
+    "outlier": lambda rng: outlier(rng, False),
+    "outlier_robust": lambda rng: outlier(rng, True),
+    "data_2": lambda rng: few_data(rng, 2),
+    "data_3": lambda rng: few_data(rng, 3),
+    "bound_077": lambda rng: bounded(rng, 0.77),
+    "bound_07": lambda rng: bounded(rng, 0.7),
+    "frequency": frequency,
+    "truncated": truncated,
+}

@@ -1,0 +1,79 @@
+"""A result in words: the table of `Result.summary`, and the notes that the files and the report share."""
+
+from collections import defaultdict
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparsekalman.arrays import Indices
+from sparsekalman.errors import listed
+from sparsekalman.problem.problem import output_name, parameter_name, reduction
+
+if TYPE_CHECKING:
+    from sparsekalman.results.result import Result
+
+# An inactive parameter is pointed out from this inclusion probability on, and an active one below one less this.
+DOUBTFUL = 0.1
+MOST_ALTERNATIVES = 5
+UNPROBED = "not probed alone"
+
+
+def notes(result: "Result") -> dict[int, str]:
+    """What there is to say of each parameter, the most important first. Most have nothing."""
+    found: dict[int, list[str]] = defaultdict(list)
+    for index in result.active.tolist():
+        found[index].append("active")
+    for index in result.at_bound.tolist():
+        found[index].append("on its bound")
+    if result.inclusion is not None:
+        doubtful = (result.inclusion >= DOUBTFUL) & (result.inclusion <= 1 - DOUBTFUL)
+        for index in np.setdiff1d(np.flatnonzero(doubtful), np.r_[result.unprobed, result.ignored]).tolist():
+            found[index].append(f"{result.inclusion[index]:.0%} likely to be active")
+    for group in result.groups:
+        for index in group:
+            found[index].append(f"not told apart from {names(result, np.setdiff1d(group, index))}")
+    for index in result.ignored.tolist():
+        found[index].append("ignored by the model")
+    for index in np.setdiff1d(np.arange(result.problem.dim), reduction(result.problem)[0].free).tolist():
+        found[index].append("fixed")
+    for index in result.unprobed.tolist():
+        found[index].append(UNPROBED)
+    return {index: "; ".join(words) for index, words in found.items()}
+
+
+def names(result: "Result", indices: Indices) -> str:
+    return listed(indices, partial(parameter_name, result.problem)) or "none"
+
+
+def text(result: "Result", level: float, rows: int | None) -> str:
+    problem, (lower, upper), said = result.problem, result.interval(level), notes(result)
+    everything = rows is None or problem.dim <= rows
+    shown = range(problem.dim) if everything else sorted([index for index in said if said[index] != UNPROBED][:rows])
+    table = [("parameter", "estimate", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", "")]
+    for index in shown:
+        estimate, low, high = (f"{values[index]:.5g}" for values in (result.mean, lower, upper))
+        table.append((parameter_name(problem, index), estimate, low, high, said.get(index, "")))
+    width = max(len(row[0]) for row in table)
+    lines = [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
+    if not everything:
+        lines.append(f"({problem.dim - len(shown)} more; rows=None lists them all)")
+    if result.unprobed.size:
+        lines.append(f"{result.unprobed.size:,} parameters were not probed alone, and keep their prior interval.")
+    if result.outliers.size:
+        lines.append(f"Outliers: {listed(result.outliers, partial(output_name, problem))}.")
+    likely = [one for one in result.alternatives or () if one.probability >= DOUBTFUL / 2][:MOST_ALTERNATIVES]
+    if result.alternatives and result.alternatives[0].probability <= 1 - DOUBTFUL:
+        lines.append("Explanations that fit:")
+        for one in likely or result.alternatives[:MOST_ALTERNATIVES]:
+            lines.append(f"{one.probability:>6.0%}  {difference(result, one.active)}")
+    return "\n".join(lines)
+
+
+def difference(result: "Result", active: Indices) -> str:
+    """How an explanation differs from the estimate, which stays short however many parameters are active."""
+    added, dropped = np.setdiff1d(active, result.active), np.setdiff1d(result.active, active)
+    parts = [f"with {names(result, added)}"] * bool(added.size) + [f"without {names(result, dropped)}"] * bool(
+        dropped.size
+    )
+    return ", ".join(parts) or "the estimate"

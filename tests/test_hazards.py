@@ -1,0 +1,170 @@
+"""`Adaptive` on rough, noisy and ambiguous models. The workflow's measuring table has more seeds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import DATA, MATRIX, NOISE, TRUTH, base_problem, correlated, linear
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sparsekalman as sk
+from sparsekalman.models.lorenz96 import Lorenz96Averages
+from sparsekalman.paper.experiments import hazards, measuring
+
+MOST_RUNS = {
+    "base": 100,
+    "digits_6": 200,
+    "digits_4": 200,
+    "float32": 200,
+    "noisy": 800,
+    "bound_077": 300,
+    "bound_07": 300,
+}
+QUIET = (
+    "base",
+    "digits_6",
+    "digits_4",
+    "float32",
+    "noisy",
+    "sentinel",
+    "stand_in",
+    "outlier_robust",
+    "frequency",
+    "truncated",
+)
+
+
+@pytest.mark.parametrize("name", hazards.HAZARDS)
+def test_each_row_of_the_measuring_table(name):
+    rows = [measuring.trial(name, seed) for seed in range(4)]
+    # Even exact intervals are this wrong once in some thousand fits, so the table allows one.
+    assert sum(row["silent"] for row in rows) <= 1
+    assert all(row["reported"] != 0 and row["runs"] <= MOST_RUNS.get(name, 1000) for row in rows)
+    assert all(row["warned"] == (name not in QUIET) for row in rows)
+    if name in QUIET and name != "stand_in":
+        assert np.median([row["width"] for row in rows]) < 1.5
+
+
+VARIANTS = {
+    "two digits": lambda f, u, rng: f(np.array([float(f"{value:.2g}") for value in u])),
+    "coarse outputs": lambda f, u, rng: np.round(f(u), 2),
+    "noise above the data's": lambda f, u, rng: f(u) + rng.normal(0, 0.05, 30),
+    "noise that grows": lambda f, u, rng: f(u) * rng.normal(1, 0.02, 30),
+    "noise and failures": lambda f, u, rng: f(u) + rng.normal(0, 0.01, 30) if rng.random() > 0.1 else None,
+    "zeros now and then": lambda f, u, rng: f(u) * (rng.random() > 0.1),
+    "one wild output now and then": lambda f, u, rng: f(u) + 5 * np.eye(30)[3] * (rng.random() < 0.1),
+    "a jump on the way": lambda f, u, rng: f(u) + 0.2 * (np.arange(30) < 2) * (u[2] < 0.6),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_other_hazards_of_those_kinds(name):
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        case = hazards.base(rng)
+        rough = replace(case, forward=lambda u, case=case: VARIANTS[name](case.clean, u, rng))
+        row = measuring.score(rough, measuring.solve(rough, rng))
+        assert not row["wrong"]
+        assert row["width"] < 2
+
+
+def test_a_run_that_others_contradict_is_counted_as_failed():
+    runs = []
+
+    def model(u):
+        runs.append(u)
+        return np.full(40, -30.0) if len(runs) in (1, 18) else linear(u)
+
+    result = sk.solve(model, base_problem(), seed=0)
+    assert (result.failures, result.active.tolist()) == (2, [2, 7])
+
+
+def test_inclusion_and_alternatives_are_the_posterior_over_all_supports():
+    twinned = MATRIX.copy()
+    twinned[:, 9] = twinned[:, 2]
+    result = sk.solve(lambda u: twinned @ u, base_problem(), seed=0)
+    first, second, *_ = result.alternatives
+    assert sorted([first.active.tolist(), second.active.tolist()]) == [[2, 7], [7, 9]]
+    assert first.probability == pytest.approx(second.probability, rel=0.01)
+    assert_allclose(first.mean, result.mean)
+    # The exact evidence of one twin and of both, for a slab of the active values' mean square.
+    slab = np.mean(TRUTH[[2, 7]] ** 2)
+    one, both = (
+        stats.multivariate_normal(cov=slab * twinned[:, s] @ twinned[:, s].T + 1e-4 * np.eye(40)).logpdf(DATA)
+        for s in ([2, 7], [2, 7, 9])
+    )
+    odds = np.exp(both - one) * 66 / 220
+    assert_allclose(result.inclusion[[2, 7, 9]], [(1 + odds) / (2 + odds), 1, (1 + odds) / (2 + odds)], atol=0.01)
+    assert "Explanations that fit" in result.summary()
+    assert "in an alternative" in result.plot_estimate().get_legend_handles_labels()[1]
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("noise", [1e-4 * np.eye(40), 1e-4 * correlated(40, 0.6)], ids=["white", "correlated"])
+def test_an_outlier_is_named_and_a_robust_fit_is_the_fit_without_it(noise):
+    clean = linear(TRUTH) + np.linalg.cholesky(noise) @ NOISE / 0.01
+    clean[0], names = np.nan, [f"well {index}" for index in range(40)]
+    spoilt = base_problem(data=clean + 3 * np.eye(40)[5], noise_cov=noise, output_names=names)
+    with pytest.warns(sk.InversionWarning, match="cannot explain well 5, .*robust=True"):
+        assert sk.solve(linear, spoilt, seed=0).outliers.tolist() == [5]
+    robust = sk.solve(linear, spoilt, method=sk.Adaptive(robust=True), seed=0)
+    clean[5] = np.nan
+    assert_allclose(
+        robust.interval(), sk.solve(linear, base_problem(data=clean, noise_cov=noise), seed=0).interval(), atol=1e-5
+    )
+    assert "Outliers: well 5." in robust.summary()
+    assert robust.plot_fit().lines[-1].get_xdata().tolist() == [5]
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("hyperprior", [sk.Lp(0.5), None])
+def test_an_interval_at_a_bound_is_that_of_the_truncated_normal(hyperprior):
+    problem = sk.Problem([1, -0.21, 0], 0.01, 1.0, bounds=(0, None), dim=3)
+    lower, upper = sk.solve(np.array, problem, hyperprior=hyperprior, seed=0).interval()
+    mean, deviation = -0.21 / 1.01, np.sqrt(0.01 / 1.01)
+    assert lower[1] == 0
+    assert upper[1] == pytest.approx(stats.truncnorm(-mean / deviation, np.inf, mean, deviation).ppf(0.975), rel=0.02)
+
+
+def test_a_parameter_on_its_bound_is_named():
+    with pytest.warns(sk.InversionWarning, match=r"u\[2\] is on its bound"):
+        result = sk.solve(linear, base_problem(bounds=(None, 0.998)), seed=0)
+    assert (result.at_bound.tolist(), result.mean[2]) == ([2], 0.998)
+    assert "active; on its bound" in result.summary()
+
+
+def test_an_interval_across_which_the_model_flattens_is_stretched():
+    result = sk.solve(np.tanh, sk.Problem([0.8], 0.08**2, 100.0, dim=1), hyperprior=None, seed=0)
+    linearised = np.arctanh(0.8) + 1.96 * 0.08 / (1 - 0.8**2)
+    assert linearised + 0.1 < result.interval()[1][0] < np.arctanh(0.8 + 1.96 * 0.08)
+
+
+def test_a_model_that_explains_nothing_is_called_out():
+    with pytest.warns(sk.InversionWarning, match="explains nothing"):
+        sk.solve(linear, base_problem(data=NOISE, noise_cov=1), method=sk.Adaptive(estimate_noise=True), seed=0)
+
+
+def test_a_parameter_that_acts_only_below_zero_is_found():
+    result = sk.solve(lambda u: linear(np.where(np.arange(12) == 7, np.minimum(u, 0), u)), base_problem(), seed=0)
+    assert result.active.tolist() == [2, 7]
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1e15])
+def test_an_estimated_noise_needs_no_guess(scale):
+    def solved(factor):
+        problem = base_problem(data=factor * (np.tanh(linear(TRUTH)) + NOISE), noise_cov=1)
+        return sk.solve(lambda u: factor * np.tanh(linear(u)), problem, method=sk.Adaptive(estimate_noise=True), seed=0)
+
+    assert solved(scale).noise_scale / scale == pytest.approx(NOISE.std(), rel=0.05)
+    assert_allclose(solved(scale).interval(), solved(100).interval(), atol=1e-3)
+
+
+def test_lorenz_96_is_found_from_its_time_averages():
+    model, truth = Lorenz96Averages(60, np.random.default_rng(0)), np.zeros(20)
+    truth[[3, 11]] = 4, -4
+    problem = sk.Problem(model(truth), np.cov(model(np.zeros((400, 20))).T), 4.0, dim=20)
+    result = sk.solve(model, problem, vectorized=True, seed=0)
+    assert result.active.tolist() == [3, 11]
+    assert result.evaluations <= 1000
