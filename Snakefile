@@ -11,6 +11,7 @@ wildcard_constraints:
     experiment=r"\w+",
     protocol=r"\w+",
     method=r"\w+",
+    study="hazards|lorenz96|scaling",
     part=r"\d+",
     block=r"\d+(-\d+)?|authors",
 
@@ -108,6 +109,21 @@ rule scores:
         out("results/times/scores/{experiment}/{protocol}/{method}.tsv")
     params:
         job=described(jobs.scores),
+    shell:
+        RUN_JOB
+
+
+rule study:
+    """Solve and score one of the studies beyond the paper: the measuring table, Lorenz-96, or runs against d."""
+    output:
+        out("results/scores/{study}.csv"),
+    log:
+        out("results/logs/study/{study}.log"),
+    benchmark:
+        out("results/times/study/{study}.tsv")
+    priority: 1
+    params:
+        job=described(jobs.study),
     shell:
         RUN_JOB
 

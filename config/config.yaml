@@ -63,3 +63,17 @@ diabetes:
   data: {test_share: 0.25}
   prior_variance: 100.0
   lasso: {folds: 10}
+
+# The studies of Adaptive. `hazards` is the measuring table.
+studies:
+  hazards: {seeds: 20}
+  lorenz96:
+    seeds: 20
+    sites: 20
+    forcing: 4.0
+    duration: 60.0
+    # noise_cov is the covariance of so many runs with no extra forcing.
+    noise_runs: 400
+    prior_variance: 4.0
+    ensemble: {size: 100, steps: 10, step_size: 0.5, outer_iterations: 3, scale: 1.0}
+  scaling: {seeds: 5, observations: 2000, dims: [100, 200, 500, 1000, 2000, 5000]}

@@ -119,6 +119,44 @@ properties:
           test_share: {type: number, minimum: 0.01, maximum: 0.9}
       prior_variance: {$ref: "#/$defs/positive"}
       lasso: {$ref: "#/$defs/lasso"}
+  studies:
+    type: object
+    additionalProperties: false
+    default:
+      hazards: {seeds: 20}
+      lorenz96:
+        seeds: 20
+        sites: 20
+        forcing: 4.0
+        duration: 60.0
+        noise_runs: 400
+        prior_variance: 4.0
+        ensemble: {size: 100, steps: 10, step_size: 0.5, outer_iterations: 3, scale: 1.0}
+      scaling: {seeds: 5, observations: 2000, dims: [100, 200, 500, 1000, 2000, 5000]}
+    properties:
+      hazards:
+        type: object
+        additionalProperties: false
+        properties:
+          seeds: {$ref: "#/$defs/count"}
+      lorenz96:
+        type: object
+        additionalProperties: false
+        properties:
+          seeds: {$ref: "#/$defs/count"}
+          sites: {type: integer, minimum: 4}
+          forcing: {$ref: "#/$defs/positive"}
+          duration: {type: number, minimum: 1}
+          noise_runs: {$ref: "#/$defs/count"}
+          prior_variance: {$ref: "#/$defs/positive"}
+          ensemble: {$ref: "#/$defs/ensemble"}
+      scaling:
+        type: object
+        additionalProperties: false
+        properties:
+          seeds: {$ref: "#/$defs/count"}
+          observations: {type: integer, minimum: 6}
+          dims: {type: array, minItems: 2, uniqueItems: true, items: {type: integer, minimum: 5}}
 $defs:
   count: {type: integer, minimum: 1}
   positive: {type: number, exclusiveMinimum: 0}

@@ -11,7 +11,7 @@ from scipy import stats
 
 import sparsekalman as sk
 from sparsekalman.models.lorenz96 import Lorenz96Averages
-from sparsekalman.paper.experiments import hazards, measuring
+from sparsekalman.paper.experiments import hazards, studies
 
 MOST_RUNS = {
     "base": 100,
@@ -38,7 +38,7 @@ QUIET = (
 
 @pytest.mark.parametrize("name", hazards.HAZARDS)
 def test_each_row_of_the_measuring_table(name):
-    rows = [measuring.trial(name, seed) for seed in range(4)]
+    rows = [studies.trial(name, seed) for seed in range(4)]
     # Even exact intervals are this wrong once in some thousand fits, so the table allows one.
     assert sum(row["silent"] for row in rows) <= 1
     assert all(row["reported"] != 0 and row["runs"] <= MOST_RUNS.get(name, 1000) for row in rows)
@@ -65,7 +65,7 @@ def test_other_hazards_of_those_kinds(name):
     for _ in range(3):
         case = hazards.base(rng)
         rough = replace(case, forward=lambda u, case=case: VARIANTS[name](case.clean, u, rng))
-        row = measuring.score(rough, measuring.solve(rough, rng))
+        row = studies.score(rough, studies.solve(rough, rng))
         assert not row["wrong"]
         assert row["width"] < 2
 

@@ -77,7 +77,7 @@ def test_sharing_round_0_changes_no_digit(method):
 
 def test_a_config_from_the_first_release_still_loads(tmp_path):
     text = (PROJECT / "config/config.yaml").read_text()
-    (tmp_path / "config.yaml").write_text(re.sub(r"  published:\n(    .*\n)+", "", text))
+    (tmp_path / "config.yaml").write_text(re.sub(r"  published:\n(    .*\n)+|studies:\n(  .*\n)+", "", text))
     (tmp_path / "schema.yaml").write_bytes((PROJECT / "config/schema.yaml").read_bytes())
     assert "published:" not in (tmp_path / "config.yaml").read_text()
     assert config.load(tmp_path, {}) == SETTINGS

@@ -70,7 +70,7 @@ def edit(built):
 
 def test_the_quick_config_builds_everything_into_its_own_folder(built):
     suffixes = Counter(path.suffix for path in (built / "build/quick/figures").rglob("*.*"))
-    assert suffixes == {".png": 14, ".pdf": 14, ".csv": 9, ".tex": 9, ".md": 10}
+    assert suffixes == {".png": 16, ".pdf": 16, ".csv": 11, ".tex": 11, ".md": 12}
     assert not (built / "figures").exists()
     rows = read_rows(built / "build/quick/figures/table3_darcy_error.csv")
     assert list(rows[0])[:5] == ["method", "outer_iteration", "printed", "replay", "median"]

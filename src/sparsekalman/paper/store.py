@@ -85,6 +85,10 @@ def scores_path(experiment: str, protocol: str, method: str) -> str:
     return f"results/scores/{experiment}/{protocol}/{method}.csv"
 
 
+def study_path(study: str) -> str:
+    return f"results/scores/{study}.csv"
+
+
 def table_path(name: str) -> str:
     return f"figures/{name}.csv"
 
@@ -132,6 +136,14 @@ class Store:
     def scores(self, experiment: str, method: str, protocol: str = "stated") -> Scores:
         rows = read_rows(self.locate(scores_path(experiment, protocol, method)))
         return Scores({name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]})
+
+    def study(self, name: str, **where: object) -> dict[str, Array]:
+        """The numeric columns of the rows that have these values."""
+        rows = [
+            row for row in read_rows(self.locate(study_path(name))) if all(row[key] == str(where[key]) for key in where)
+        ]
+        columns = [column for column in rows[0] if column not in where]
+        return {column: np.array([float(row[column] or "nan") for row in rows]) for column in columns}
 
     def table(self, name: str) -> list[Row]:
         return read_rows(self.locate(table_path(name)))

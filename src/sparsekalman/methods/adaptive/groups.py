@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import orth
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
-from sparsekalman.methods.adaptive.judging import is_beyond_noise, is_clear_cut
+from sparsekalman.methods.adaptive import probing
+from sparsekalman.methods.adaptive.judging import is_beyond_noise
 from sparsekalman.methods.adaptive.lab import Asking, Lab, Settings, require_some, squares, worked
 from sparsekalman.methods.adaptive.planning import Plan, selects
 from sparsekalman.methods.adaptive.state import EXACT, ONE_SIDED, STALE, Groups, Search
@@ -32,7 +33,7 @@ BLURRED = 0.2
 # A group may hide a stand-in if it holds the first share of an active slope, and is likely to at the second.
 HOLDS, CLOSELY = 0.5, 0.85
 # The least share that is ever followed up.
-TRACE = 0.2
+TRACE = 0.25
 # A group's other members can cancel a stand-in's share by up to this many times what chance gives.
 CANCELLING = 2.7
 # A group's score is its correlation with the residual, in deviations. Its square is beyond chance at this much over
@@ -89,13 +90,13 @@ def worth_splitting(lab: Lab, search: Search, plan: Plan) -> Indices:
     return _promising(lab, search, plan, fits)[: int(max(1, min(room, lab.widest_batch)))]
 
 
-def hiding_stand_ins(lab: Lab, search: Search, playing: Mask) -> Indices:
+def hiding_stand_ins(search: Search, playing: Mask) -> Indices:
     """The groups that hold much of an active slope, or that are too loud to tell."""
     if search.groups is None:
         return no_indices()
     shares, blurs = _shares(search, playing)
-    # Weak terms may be making up for a parameter whose share a look-alike in its group has cancelled.
-    least = HOLDS if is_clear_cut(lab.task, search) else np.clip(4 * blurs, TRACE, HOLDS)
+    # A look-alike in the same group can cancel much of a share, so any that stands clear of chance counts.
+    least = np.clip(4 * blurs, TRACE, HOLDS)
     return np.flatnonzero((shares > np.minimum(least, 1 - CANCELLING * blurs)).any(axis=1))
 
 
@@ -172,9 +173,8 @@ def split(lab: Lab, search: Search, chosen: Indices) -> Asking[Search]:
     halves = [np.column_stack([starts, np.where(halved, middles, stops)]), np.column_stack([middles, stops])[halved]]
     spans = np.vstack([groups.spans[kept], *halves])
     rows = np.vstack([groups.rows[kept], sums, rest[halved]])
-    return _release_singles(
-        search, replace(groups, spans=spans, rows=rows, errors=np.r_[groups.errors[kept], errors, rest_errors[halved]])
-    )
+    errors = np.r_[groups.errors[kept], errors, rest_errors[halved]]
+    return (yield from _release_singles(lab, search, replace(groups, spans=spans, rows=rows, errors=errors)))
 
 
 def _sums(lab: Lab, search: Search, spans: Indices) -> Asking[tuple[Array, Array]]:
@@ -191,19 +191,21 @@ def _sums(lab: Lab, search: Search, spans: Indices) -> Asking[tuple[Array, Array
     return changes / lengths[:, None], error / lengths
 
 
-def _release_singles(search: Search, groups: Groups) -> Search:
+def _release_singles(lab: Lab, search: Search, groups: Groups) -> Asking[Search]:
     single = groups.sizes == 1
     positions = groups.spans[single, 0]
     indices, signs = groups.members[positions], groups.signs[positions]
     rows, errors = groups.rows[single] / signs[:, None], groups.errors[single] / np.abs(signs)
-    # A slope that may be all error is left to a probe of its own, and one measured meanwhile is kept.
-    news = search.slopes.quality[indices] == STALE
-    sound = news & (BLURRED * row_norms(rows) > errors)
-    quality = ONE_SIDED if np.array_equal(groups.anchor.x, search.site.x) else STALE
-    slopes = search.slopes.with_rows(indices[sound], rows[sound], errors=errors[sound], quality=quality, flat=False)
+    # A slope that may be all error gets a probe of its own, at the anchor, so that it compares with the others.
+    sound = BLURRED * row_norms(rows) > errors
+    slopes = search.slopes.with_rows(indices[sound], rows[sound], errors=errors[sound], flat=False)
+    if not sound.all():
+        slopes = yield from probing.one_sided(lab, groups.anchor, search.texture, slopes, indices[~sound])
+    slopes = slopes.with_entries(
+        indices, quality=ONE_SIDED if np.array_equal(groups.anchor.x, search.site.x) else STALE
+    )
     left = replace(groups, spans=groups.spans[~single], rows=groups.rows[~single], errors=groups.errors[~single])
-    pending = np.r_[search.pending, indices[news & ~sound]]
-    return replace(search, slopes=slopes, groups=left if len(left.spans) else None, pending=pending, staleness=np.nan)
+    return replace(search, slopes=slopes, groups=left if len(left.spans) else None, staleness=np.nan)
 
 
 def _span(rows: Array) -> Array:

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
 from sparsekalman.methods.adaptive import averaging, groups, probing
 from sparsekalman.methods.adaptive.gauging import gauge
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares
+from sparsekalman.methods.adaptive.planning import selects
 from sparsekalman.methods.adaptive.state import BEND, COARSE, EXACT, FINE, STALE, TWO_SIDED, Search, Slopes
 
-# With more parameters in play than this, probes are one-sided until a step fails or little is left to gain.
+# Probes are one-sided until a step fails or little is left to gain, unless no support is chosen among this few.
 MOST_TWO_SIDED = 20
 # A noisy model's ensemble moves every parameter if there are no more than this, and else this many at a time.
 SMALL, LARGEST_ENSEMBLE = 31, 127
@@ -53,13 +54,13 @@ def what_waits(lab: Lab, search: Search) -> Asking[Search | None]:
         search = yield from _measure(lab, search, indices, careful=False)
         return replace(search, pending=pending, swept_runs=lab.spent)
     if search.groups is not None and np.isinf(search.groups.errors).any():
-        return (yield from groups.split(lab, search, search.pending))
+        return (yield from groups.split(lab, search, no_indices()))
     return None
 
 
 def refresh(lab: Lab, search: Search, wanted: Mask, careful: bool = False) -> Asking[Search]:
     """Measure those of the `wanted` slopes that are not good enough at this site, if the budget allows a step after."""
-    careful |= (wanted.sum() <= MOST_TWO_SIDED and search.groups is None) or search.trust.rejections > 0
+    careful |= (wanted.sum() <= MOST_TWO_SIDED and not selects(lab.task)) or search.trust.rejections > 0
     indices = np.flatnonzero(wanted & (search.slopes.quality <= (TWO_SIDED - 1 if careful else STALE)))
     if search.effort != EXACT and indices.size:
         indices = np.flatnonzero(wanted | (wanted.size <= SMALL))

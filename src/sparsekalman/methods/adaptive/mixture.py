@@ -29,10 +29,11 @@ class Mixture:
         tested = {fit.support: fit for fit in map(self.tested, search.rivals)}
         # By how much real runs scored each rival above the linear model.
         self.errors = {key: fit.score - self.supports.evaluate(key, fit.slab).score for key, fit in tested.items()}
-        fits = {support: self._corrected(self._in_doubt(fit)) for support, fit in self.nearby().items()} | tested
-        fits[self.chosen.support] = self._at_origin(self.supports, self.chosen) if search.rivals else self.chosen
-        # The estimate's own support comes first, and wins a near tie.
-        self.fits = sorted(fits.values(), key=lambda fit: fit.score - 0.01 * (fit.support == self.chosen.support))
+        fits = {support: self._corrected(fit) for support, fit in self.nearby().items()} | tested
+        own = self._at_origin(self.supports, self.chosen) if search.rivals else self.chosen
+        # The estimate's own support wins a near tie.
+        fits[own.support] = replace(own, score=own.score - 0.01)
+        self.fits = sorted(fits.values(), key=lambda fit: fit.score)
         self.weights = softmax(-np.array([fit.score for fit in self.fits]) / 2)
 
     def nearby(self, leeway: float = 0.0) -> dict[Support, Candidate]:
@@ -92,16 +93,15 @@ class Mixture:
         return np.clip(x, *self.surrogate.bounds)
 
     def _corrected(self, fit: Candidate) -> Candidate:
-        """A rival with more terms is as far from the estimate as that rival, and shares its error."""
-        if fit.support >= self.chosen.support:
-            return fit
-        errors = (error for support, error in self.errors.items() if support < fit.support)
-        return replace(fit, score=fit.score + max([0.0, *errors]))
-
-    def _in_doubt(self, fit: Candidate) -> Candidate:
-        """Errors in the slopes count against a distant fit, so it gets the benefit of the doubt."""
+        """The score of a fit that has not been run."""
+        within = [key for key in self.errors if key < fit.support and not fit.support >= self.chosen.support]
+        if within:
+            # A rival with more terms is as far from the estimate as that rival, and shares its error.
+            return replace(fit, score=fit.score + self.errors[max(within, key=len)])
+        # Errors in the slopes count against a distant fit, so its misfit gets the benefit of the doubt.
         error = np.sum(((fit.x - self.surrogate.origin) * self.surrogate.errors) ** 2)
-        return replace(fit, score=max(fit.score - float(self._doubt(error)), min(fit.score, self.chosen.score)))
+        floor = min(fit.score, self.chosen.score + max(fit.complexity - self.chosen.complexity, 0))
+        return replace(fit, score=max(fit.score - float(self._doubt(error)), floor))
 
     def _doubt(self, squared_error: Array) -> Array:
         """How much an error of this squared size can add to a score: its mean, and two deviations if it is large."""

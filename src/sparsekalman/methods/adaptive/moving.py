@@ -28,25 +28,30 @@ STRAIGHT = 1e-8
 
 
 def is_worth_a_step(search: Search, plan: Plan) -> bool:
-    trust, variance, size = search.trust, plan.surrogate.variance, len(plan.aim)
-    same_aim = trust.aim == plan.aim
-    if same_aim and (trust.rejections >= MOST_REJECTIONS or trust.blind_steps >= MOST_BLIND_STEPS):
+    trust = search.trust
+    if trust.aim == plan.aim and (trust.rejections >= MOST_REJECTIONS or trust.blind_steps >= MOST_BLIND_STEPS):
         return False
-    # The model's noise alone makes each parameter seem to be this far from its best value.
-    least = size * search.texture.roughness**2 / search.site.residual.size / search.site.runs / variance
-    if search.effort == COARSE or variance > search.noise.variance:
-        # Finer steps would be undone.
-        least += size + NEGLIGIBLE
-    if isinstance(plan, Selected):
-        # What a poor fit leaves acts as noise, and makes the deviations larger.
-        least += (plan.baseline > 2 * plan.surrogate.observations) * plan.baseline / plan.surrogate.observations / 10
-        least = max(least, NEGLIGIBLE / 10 if same_aim and trust.rejections else SELECTION_TOLERANCE)
-    return plan.gain > max(least, TOLERANCE)
+    return plan.gain > _least_gain(search, plan)
 
 
 def is_stuck(search: Search, plan: Plan) -> bool:
     """Whether a search that takes no more steps leaves a gain that matters."""
-    return plan.gain > NEGLIGIBLE + stepping.slack(search, plan) + (len(plan.aim) if search.effort == COARSE else 0)
+    return plan.gain > _least_gain(search, plan) + NEGLIGIBLE + stepping.slack(search, plan)
+
+
+def _least_gain(search: Search, plan: Plan) -> float:
+    variance, observations, size = plan.surrogate.variance, plan.surrogate.observations, len(plan.aim)
+    # The model's noise alone makes each parameter seem to be this far from its best value.
+    least = size * search.texture.roughness**2 / observations / search.site.runs / variance
+    if search.effort == COARSE or variance > search.noise.variance:
+        # Finer steps would be undone.
+        least += size + NEGLIGIBLE
+    if not isinstance(plan, Selected):
+        return max(least, TOLERANCE)
+    # What a poor fit leaves acts as noise, and makes the deviations larger.
+    level = plan.surrogate.squares(plan.surrogate.origin) / variance / observations
+    failed = search.trust.aim == plan.aim and search.trust.rejections > 0
+    return max(least, NEGLIGIBLE * max(level, 1) / 10 if failed or level > 2 else SELECTION_TOLERANCE)
 
 
 def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:

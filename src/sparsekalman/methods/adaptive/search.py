@@ -64,7 +64,7 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         return replace(search, noise=cooler, trust=Trust(max(search.trust.radius, search.texture.length)), aims=())
     if search.effort == COARSE and search.sharpenings < MOST_SHARPENINGS:
         return (yield from measuring.sharpen(lab, search))
-    if (chosen := groups.hiding_stand_ins(lab, search, in_play(lab, search))).size:
+    if (chosen := groups.hiding_stand_ins(search, in_play(lab, search))).size:
         return (yield from groups.split(lab, search, chosen))
     if np.isnan(search.staleness):
         return (yield from reviewing.review_stale(lab, search))

@@ -101,6 +101,9 @@ def _conflicts(settings: Settings) -> Iterator[str]:
         yield "linear.lasso.folds: is above the number of observations"
     if linear["tall"]["r_from"] >= linear["tall"]["r_to"]:
         yield "linear.tall.r_from: must be below r_to"
+    lorenz96 = settings["studies"]["lorenz96"]
+    if lorenz96["noise_runs"] <= 2 * lorenz96["sites"]:
+        yield "studies.lorenz96.noise_runs: must be above twice the sites, to give a covariance"
     diabetes = settings["diabetes"]
     if diabetes["lasso"]["folds"] > DIABETES_PATIENTS * (1 - diabetes["data"]["test_share"]) - 1:
         yield "diabetes.lasso.folds: is above the number of training patients"

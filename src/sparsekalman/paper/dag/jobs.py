@@ -134,6 +134,13 @@ def scores(settings: Settings, experiment: str, protocol: str, method: str) -> J
     return Job("experiments.scores.score", {**arguments, "blocks": chosen}, reads, [model_code(experiment, protocol)])
 
 
+def study(settings: Settings, study: str) -> Job:
+    own, first = dict(settings["studies"][study]), settings["first_seed"]
+    arguments = {"seeds": list(range(first, first + own.pop("seeds"))), "settings": own}
+    code = ["models/lorenz96.py", *map(solver_code, ("adaptive", "oracle", "iekf_sl"))]
+    return Job(f"experiments.studies.{study}", arguments, [], code)
+
+
 def trajectories(settings: Settings) -> Job:
     return Job("experiments.trajectories.compute", {"seed": settings["first_seed"]}, [], [solver_code("iekf_sl")])
 

@@ -7,11 +7,13 @@ from sparsekalman.paper.dag import jobs
 from sparsekalman.paper.dag.jobs import Job
 from sparsekalman.paper.experiments.protocols import ABLATIONS
 from sparsekalman.paper.notebooks import fingerprint
-from sparsekalman.paper.store import SETTINGS, Settings, data_path, scores_path, sweep_path, table_path
+from sparsekalman.paper.store import SETTINGS, Settings, data_path, scores_path, study_path, sweep_path, table_path
 
 TRAJECTORIES = "results/runs/trajectories.npz"
 # Figures, tables and notebooks are quick to redo, so they depend on every model.
-MODELS = [f"models/{name}.py" for name in ("compressed_sensing", "transport", "darcy", "lorenz", "published")]
+MODELS = [
+    f"models/{name}.py" for name in ("compressed_sensing", "transport", "darcy", "lorenz", "lorenz96", "published")
+]
 PAPER_FIGURES = (
     "fig1_trajectories",
     "fig2_linear_recovery",
@@ -36,6 +38,7 @@ NOTEBOOKS = {
     ],
     "4_darcy": ["fig6_darcy_iekf", "fig7_darcy_iekf_sl", "table3_darcy_error", "table4_darcy_width"],
     "5_adaptive": ["fig8_error_against_runs", "fig9_examples", "table8_error_and_runs", "table9_examples"],
+    "6_simulators": ["table10_measuring", "fig10_lorenz96", "table11_lorenz96", "fig11_runs_against_d"],
 }
 
 
@@ -49,7 +52,13 @@ def targets(settings: Settings) -> dict[str, Job]:
 
 
 def headline(settings: Settings) -> Job:
-    tables = ("table1_transport_error", "table2_transport_width", "table7_claims", "table8_error_and_runs")
+    tables = (
+        "table1_transport_error",
+        "table2_transport_width",
+        "table7_claims",
+        "table8_error_and_runs",
+        "table10_measuring",
+    )
     return _table("headline.write", [table_path(name) for name in tables])
 
 
@@ -99,6 +108,10 @@ def _figures(settings: Settings) -> dict[str, Job]:
             ],
             seed=seed,
         ),
+        "fig10_lorenz96": _figure("studies.lorenz96", [study_path("lorenz96")], seed=seed),
+        "fig11_runs_against_d": _figure(
+            "studies.scaling", [study_path("scaling")], observations=settings["studies"]["scaling"]["observations"]
+        ),
     }
     panels = [(experiment, update) for experiment in ("transport", "darcy") for update in names.VANILLA]
     for number, (experiment, update) in enumerate(panels, start=4):
@@ -130,6 +143,7 @@ def _tables(settings: Settings) -> dict[str, Job]:
     evidence = [
         *_scores(names.LINEAR, names.ON_AUTHORS_DATA),
         *on_authors_data,
+        *_scores(["linear"], ["vias_converged"]),
         *_scores(["linear", "darcy"], names.LEE),
         *_scores(["linear_tall", "transport", "darcy"], names.SPARSE),
         *_sweep_files(settings),
@@ -158,6 +172,8 @@ def _tables(settings: Settings) -> dict[str, Job]:
             "methods.examples",
             [*_scores(["lorenz"], ["adaptive"]), *_scores(["diabetes"], ["adaptive", "lasso"])],
         ),
+        "table10_measuring": _table("studies.measuring", [study_path("hazards")]),
+        "table11_lorenz96": _table("studies.lorenz96", [study_path("lorenz96")]),
     }
 
 

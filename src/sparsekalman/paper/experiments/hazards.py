@@ -1,4 +1,4 @@
-"""The measuring table's problems: each has one of the hazards that real simulators and data have."""
+"""The studies' problems. Those of the measuring table each have a hazard that real simulators and data have."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -36,6 +36,24 @@ def base(rng: np.random.Generator, noise: float = 0.01) -> Case:
     matrix, truth = rng.normal(0, 0.5, (30, 12)), np.zeros(12)
     truth[[2, 7]] = 0.8, -0.5
     return _observed(lambda u: np.tanh(matrix @ u), truth, noise, rng)
+
+
+def wide(rng: np.random.Generator, dim: int, observations: int) -> Case:
+    """Five active parameters among many."""
+    slopes = rng.normal(0, np.sqrt(1 / 5) / 2, (dim, observations))
+
+    def model(u: Array) -> Array:
+        # Most runs move few parameters, and need few of the rows.
+        moved = np.flatnonzero(u)
+        return np.tanh(u[moved] @ slopes[moved] if moved.size < dim / 4 else u @ slopes)
+
+    return _observed(model, five_active(rng, dim), 0.01, rng)
+
+
+def five_active(rng: np.random.Generator, dim: int) -> Array:
+    truth = np.zeros(dim)
+    truth[rng.choice(dim, 5, replace=False)] = rng.choice([-1, 1], 5) * rng.uniform(0.5, 1, 5)
+    return truth
 
 
 def rounded(rng: np.random.Generator, digits: int | None) -> Case:
@@ -117,7 +135,7 @@ def _warns(words: str) -> Callable[[Any], bool]:
     return lambda result: any(words in message for message in result.warnings)
 
 
-# By name: how a case is drawn, and with which arguments.
+# The measuring table's rows.
 HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "base": base,
     "digits_6": lambda rng: rounded(rng, 6),

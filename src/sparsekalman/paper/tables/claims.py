@@ -11,7 +11,7 @@ from scipy.stats import spearmanr
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper.experiments.scores import Sweep
 from sparsekalman.paper.labels import LABELS, shown_rounds
-from sparsekalman.paper.names import AUTHORS, HALF, LEE, ON_AUTHORS_DATA, SPARSE, VANILLA
+from sparsekalman.paper.names import AUTHORS, HALF, LEE, SPARSE, VANILLA
 from sparsekalman.paper.store import Settings, Store
 from sparsekalman.paper.tables.layout import Table, show
 
@@ -104,12 +104,15 @@ def _linear(store: Store, interval_round: int, tall: int) -> Iterator[Claim]:
         f"Their data at k = {tall}, published protocol": ("linear_tall", "replay"),
     }
     others = {label: _recovery(store, *case, interval_round) for label, case in cases.items()}
-    for index, claim in enumerate(_recovery(store, "linear", "stated", interval_round)):
-        yield replace(claim, beside=" ".join(f"{label}: {claims[index].brief}." for label, claims in others.items()))
+    *_, converged = _recovery(store, "linear", "stated", interval_round, "vias_converged")
+    for index, claim in enumerate(judged := _recovery(store, "linear", "stated", interval_round)):
+        beside = [f"{label}: {claims[index].brief}." for label, claims in others.items()]
+        beside += [f"Against VIAS at convergence: {converged.brief}."] * (claim is judged[-1])
+        yield replace(claim, beside=" ".join(beside))
 
 
-def _recovery(store: Store, experiment: str, protocol: str, interval_round: int) -> list[Claim]:
-    scores = {method: store.scores(experiment, method, protocol) for method in ON_AUTHORS_DATA}
+def _recovery(store: Store, experiment: str, protocol: str, interval_round: int, vias: str = "vias") -> list[Claim]:
+    scores = {method: store.scores(experiment, method, protocol) for method in (*HALF, vias)}
 
     def ratios(pairs: Iterable[tuple[str, str]], below: float) -> list[Check]:
         return [_ratio(store, experiment, "error", pair, below, protocol=protocol) for pair in pairs]
@@ -117,8 +120,8 @@ def _recovery(store: Store, experiment: str, protocol: str, interval_round: int)
     intervals = []
     for method in HALF:
         index = None if protocol == "replay" else interval_round
-        ours, theirs = scores[method].at("coverage", index).mean(), scores["vias"].at("coverage").mean()
-        width = scores[method].median("support_width", index) / scores["vias"].median("support_width")
+        ours, theirs = scores[method].at("coverage", index).mean(), scores[vias].at("coverage").mean()
+        width = scores[method].median("support_width", index) / scores[vias].median("support_width")
         intervals += [
             Check(f"{LABELS[method]} covers", f"{ours:.0%} against {theirs:.0%}", ours >= theirs - COMPARABLE_COVERAGE),
             Check("its width over theirs =", f"{width:.2f}", 1 / COMPARABLE_WIDTH < width < COMPARABLE_WIDTH),

@@ -3,7 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
-from sparsekalman.paper.store import Store, Text
+from sparsekalman.paper.store import Row, Store, Text
 from sparsekalman.paper.tables.layout import markdown, show
 
 README = "README.md"
@@ -55,4 +55,21 @@ def _passage(store: Store) -> str:
         "The rows use three different errors, so compare within a row. Coverage is that of the true non-zero entries. "
         "On Darcy it comes from intervals that span twins, modes that the grid cannot tell apart: they are "
         f"{widths[0] / widths[1]:.0f} times as wide as the oracle's, which is told the right twin.\n"
+        f"\n{_measured(store)}"
+    )
+
+
+def _measured(store: Store) -> str:
+    rows = store.table("table10_measuring")
+    solvable = [row for row in rows if row["solvable"] == "1"]
+
+    def total(column: str, chosen: list[Row]) -> str:
+        return f"{sum(float(row[column]) for row in chosen):.0f}"
+
+    coverage = sum(float(row["coverage"]) for row in solvable) / len(solvable)
+    return (
+        f"In [the measuring table](figures/table10_measuring.md) of rough, noisy and ambiguous problems, "
+        f"`Adaptive` is wrong without a warning in {total('silent', rows)} of {total('fits', rows)} fits. Where the "
+        f"hazard can be overcome, it is wrong in {total('wrong', solvable)} of {total('fits', solvable)}, and its "
+        f"intervals cover {coverage:.0%}.\n"
     )

@@ -1,0 +1,44 @@
+"""Figures 10 and 11, which are this project's own."""
+
+import numpy as np
+
+from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
+from sparsekalman.paper.labels import LABELS
+from sparsekalman.paper.store import Store
+
+
+def lorenz96(store: Store, seed: int) -> Drawing:
+    figure = canvas(3.0)
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, method in zip(axes, ("adaptive", "l05_iekf_sl"), strict=True):
+        fit, colour = store.study("lorenz96", method=method, seed=seed), COLOURS[method]
+        sites = np.arange(fit["truth"].size)
+        ax.vlines(sites, fit["lower"], fit["upper"], color=colour, alpha=0.4, linewidth=4, label="95% interval")
+        ax.plot(fit["mean"], "o", color=colour, label="estimate")
+        ax.plot(fit["truth"], **TRUTH)
+        ax.set(title=f"{LABELS[method]}, {fit['runs'][0]:,.0f} model runs", xlabel="site", xticks=sites[::2])
+    axes[0].set_ylabel("extra forcing")
+    figure.suptitle("Lorenz-96 from time averages")
+    return Drawing.with_legend(figure, 3)
+
+
+def scaling(store: Store, observations: int) -> Drawing:
+    figure = canvas(3.4)
+    ax = figure.subplots()
+    for screen, label, style in (
+        (True, "screen=True", {"color": COLOURS["l05_iekf_sl"], "marker": "s", "markersize": 7, "fillstyle": "none"}),
+        ("auto", 'screen="auto", the default', {"color": COLOURS["adaptive"], "marker": "o"}),
+    ):
+        fits = store.study("scaling", screen=screen)
+        dims = np.unique(fits["dim"])
+        runs = fits["runs"].reshape(dims.size, -1)
+        ax.fill_between(dims, runs.min(axis=1), runs.max(axis=1), color=style["color"], alpha=0.15, linewidth=0)
+        right = f"right support in {fits['right_support'].sum():.0f} of {runs.size}"
+        ax.loglog(dims, np.median(runs, axis=1), label=f"{label} ({right})", **style)
+    ax.plot(dims, dims, "k--", linewidth=0.9, label="runs = d")
+    ax.set_xticks(dims, [f"{dim:,.0f}" for dim in dims])
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.set(xlabel="parameters d", ylabel="model runs")
+    ax.set_title(f"Five active parameters in tanh(Au/2), with {observations:,} data: median and range over seeds")
+    return Drawing.with_legend(figure, 3)

@@ -1,0 +1,94 @@
+"""The measuring table, and Lorenz-96."""
+
+import numpy as np
+
+from sparsekalman.paper.labels import LABELS
+from sparsekalman.paper.store import Store
+from sparsekalman.paper.tables.layout import Table, show
+
+# For each hazard: what it is, whether the answer should be right in spite of it, and what the result should report.
+HAZARDS = {
+    "base": ("none", True, ""),
+    "digits_6": ("inputs rounded to 6 digits", True, ""),
+    "digits_4": ("inputs rounded to 4 digits", True, ""),
+    "float32": ("inputs rounded to float32", True, ""),
+    "noisy": ("fresh noise of 0.03 on every run, and on the data", True, ""),
+    "sentinel": ("one run in 20 returns −9999", True, "the number of failures"),
+    "stand_in": ("one parameter nearly stands in for the true two", True, "the truth as an alternative"),
+    "outlier": ("one datum off by 10 deviations", False, "that datum"),
+    "outlier_robust": ("the same, with robust=True", True, "that datum"),
+    "data_2": ("linear, 3 of 12 active, 2 data", False, "that they cannot fix the support"),
+    "data_3": ("the same, 3 data", False, "that they cannot fix the support"),
+    "bound_077": ("an upper bound of 0.77", False, "the bound"),
+    "bound_07": ("an upper bound of 0.7", False, "the bound"),
+    "frequency": ("a frequency with many minima, noise estimated", False, "the frequency, or that it explains nothing"),
+    "truncated": ("a datum of −0.21 for a parameter ≥ 0, noise 0.1", False, "an interval from 0 to 0.08–0.15"),
+}
+
+
+def measuring(store: Store) -> Table:
+    values, shown = [], []
+    for name, (label, solvable, sign) in HAZARDS.items():
+        fits = store.study("hazards", hazard=name)
+        counts = {column: fits[column].sum() for column in ("wrong", "silent", "warned", "reported")}
+        row = {
+            "hazard": name,
+            "solvable": int(solvable),
+            "fits": fits["seed"].size,
+            **counts,
+            "coverage": fits["coverage"].mean(),
+            "width": np.median(fits["width"]),
+            "runs": np.median(fits["runs"]),
+            "most_runs": fits["runs"].max(),
+        }
+        values.append(row)
+        shown.append(
+            {
+                "hazard": label,
+                **{column: show(counts[column], ".0f") for column in ("wrong", "silent", "warned")},
+                "reports": f"{sign}: {counts['reported']:.0f}" if sign else "–",
+                "coverage": show(row["coverage"], ".0%"),
+                "width / oracle's": show(row["width"], ".2f"),
+                "model runs (most)": f"{row['runs']:,.0f} ({row['most_runs']:,.0f})",
+            }
+        )
+    caption = (
+        f"Adaptive on {values[0]['fits']} draws of each problem. The base is tanh(Au), with 30 data, 2 of 12 parameters "
+        "active (0.8 and −0.5) and noise 0.01. A fit is wrong if some true value lies outside its 95% interval by more "
+        "than the half-width, and silent if there is also no warning. Coverage and width are those of the true non-zero "
+        "entries. Width and model runs are medians."
+    )
+    return Table(caption, values, shown)
+
+
+def lorenz96(store: Store) -> Table:
+    values, shown = [], []
+    for method in ("adaptive", "l05_iekf_sl"):
+        fits = store.study("lorenz96", method=method)
+        fits = {name: column.reshape(np.unique(fits["seed"]).size, -1) for name, column in fits.items()}
+        truth, forced = fits["truth"], fits["truth"] != 0
+        row = {
+            "method": LABELS[method],
+            "both_sites": np.sum(np.sum(fits["active"] * forced, axis=1) == 2),
+            "false_terms": np.sum(fits["active"] * ~forced),
+            "error": np.median(np.linalg.norm(fits["mean"] - truth, axis=1)),
+            "coverage": np.mean(((fits["lower"] <= truth) & (truth <= fits["upper"]))[forced]),
+            "runs": np.median(fits["runs"]),
+            "most_runs": fits["runs"].max(),
+        }
+        values.append(row)
+        shown.append(
+            {
+                "method": LABELS[method],
+                "both sites found": f"{row['both_sites']} of {len(truth)}",
+                "false terms in all": f"{row['false_terms']:.0f}",
+                "error": show(row["error"]),
+                "coverage": f"{row['coverage']:.0%}",
+                "model runs (most)": f"{row['runs']:,.0f} ({row['most_runs']:,.0f})",
+            }
+        )
+    caption = (
+        "Lorenz-96 from time averages, with extra forcing at two sites. The error ‖u − u*‖ and the model runs are "
+        "medians over seeds. Coverage is that of the two sites' 95% intervals."
+    )
+    return Table(caption, values, shown)
