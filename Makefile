@@ -19,12 +19,12 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable ".[bench]"
-	set -e; for name in steps blas_threads darcy scaling workers esmda; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in steps blas_threads darcy scaling workers screening net3 command_line esmda dfo_ls; do $(BIN)/python benchmarks/$$name.py; done
 
 # Needs uv.
 lock:
 	uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		$(addprefix --extra ,workflow jupyter dask cluster dev) --output-file requirements.lock
+		$(addprefix --extra ,workflow jupyter cli dask cluster dev) --output-file requirements.lock
 
 $(INSTALLED): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'

@@ -19,7 +19,9 @@ class Net3:
     """Maps an extra, constant demand at each junction (L/s) to the sensors' hourly heads (m)."""
 
     def __init__(self):
-        network = wntr.network.WaterNetworkModel(str(Path(wntr.__file__).parent / "library/networks/Net3.inp"))
+        self.network = network = wntr.network.WaterNetworkModel(
+            str(Path(wntr.__file__).parent / "library/networks/Net3.inp")
+        )
         network.options.time.duration = HOURS * 3600
         network.options.quality.parameter = "NONE"
         network.add_pattern("leak", [1.0])

@@ -26,6 +26,11 @@ def test_nothing_uses_the_paper(reach):
     assert all(file.startswith("paper/") for file in users)
 
 
+def test_only_the_front_doors_use_external(reach):
+    users = {file for file in reach if any(other.startswith("external/") for other in sources.imports(file))}
+    assert {file for file in users if not file.startswith("external/")} == {"__init__.py", "__main__.py"}
+
+
 def test_methods_know_no_model_no_file_and_no_plot(reach):
     used = reach["methods/catalogue.py"]
     assert "problem/hyperpriors.py" in used

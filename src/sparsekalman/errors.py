@@ -24,6 +24,10 @@ class TooLargeError(ValueError, MemoryError):
     """The request cannot fit in memory."""
 
 
+class SetupError(ValueError):
+    """Raised by a model that is set up wrongly. It stops the solve, where any other exception is one failed run."""
+
+
 class TooFewRuns(Exception):
     """Raised by a method. The driver adds the evidence and raises `ForwardModelError`."""
 

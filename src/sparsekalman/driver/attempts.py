@@ -2,6 +2,7 @@
 
 import pickle
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,8 +12,21 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.driver.outputs import Shape, Told, as_output, as_told, describe
+from sparsekalman.errors import SetupError
 
 Forward = Callable[[Any], Any]
+
+
+class ExternalModel(ABC):
+    """A model whose runs happen outside Python."""
+
+    @abstractmethod
+    def cancel(self) -> None:
+        """End the runs that this process has under way."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each part that must not change under a checkpoint."""
 
 
 class RemoteError(Exception):
@@ -49,7 +63,7 @@ def attempt(forward: Forward, points: Array, shape: Shape, vectorized: bool) -> 
             raise output
         return Told(np.atleast_2d(as_output("forward's output", output, shape)))
     except (Exception, SystemExit) as error:
-        if isinstance(error, SystemExit) and _is_from_a_signal_handler(error):
+        if isinstance(error, SetupError) or (isinstance(error, SystemExit) and _is_from_a_signal_handler(error)):
             raise
         return Failure(error, describe(error))
 

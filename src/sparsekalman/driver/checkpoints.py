@@ -41,18 +41,24 @@ FORMAT_1: dict[str, Callable[..., Any]] = {"Task": Arguments, **RETIRED}
 SECONDS_BETWEEN_SAVES, SAVING_SHARE = 1.0, 0.05
 
 
+class Mismatch(ValueError):
+    """A checkpoint that was made with other arguments."""
+
+    differences: list[str]
+
+
 def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> None:
     """`token` ties a journal to this very save."""
     if type(engine.method) not in METHODS:
         raise ValueError(f"method {type(engine.method).__name__} is not the library's, so it cannot be saved")
     content = {"method": engine.method, "task": engine.arguments, "seed": engine.seed, "snapshot": engine.snapshot}
-    storage.write(path, "checkpoint", {**content, "journal": token})
+    storage.write(path, "checkpoint", {**content, "model": engine.model, "journal": token})
     journal.remove(storage.locate(path))
 
 
 def load(path: storage.PathLike) -> Engine:
     content = storage.read(path, "checkpoint", CLASSES, FORMAT_1)
-    engine = Engine(content["method"], content["task"], content["seed"], content["snapshot"])
+    engine = Engine(content["method"], content["task"], content["seed"], content["snapshot"], content.get("model"))
     expected = _advance_if_whole(engine)
     for batch, runs in journal.read(storage.locate(path), content.get("journal")):
         # Another BLAS may ask for other inputs than those that were run.
@@ -75,11 +81,16 @@ def resume(fresh: Engine, path: storage.PathLike) -> Engine:
         names.append(f"method (it has {stored.method})")
     if fresh.seed not in (None, stored.seed):
         names.append("seed")
+    if fresh.model and stored.model and stored.evaluations:
+        names += [part for part, digest in fresh.model.items() if digest != stored.model.get(part)]
     if names:
-        raise ValueError(
+        error = Mismatch(
             f"checkpoint {path} is from another problem or other settings: it differs in "
             f"{', '.join(names)}. Give another path, or delete the file to start again"
         )
+        error.differences = names
+        raise error
+    stored.model = fresh.model or stored.model
     stored.extend(fresh.method)
     return stored
 

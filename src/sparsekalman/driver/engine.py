@@ -38,12 +38,13 @@ class Snapshot:
 
 @dataclass
 class Engine:
-    """`seed` is the generator's first state, if the user chose it."""
+    """`seed` is the generator's first state, if the user chose it. `model` is an external model's fingerprint."""
 
     method: Method
     arguments: Arguments
     seed: dict[str, Any] | None
     snapshot: Snapshot
+    model: dict[str, str] | None = None
 
     @classmethod
     def start(cls, arguments: Arguments, method: Method | None, seed: Seed) -> "Engine":

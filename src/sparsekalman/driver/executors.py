@@ -2,16 +2,17 @@
 
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 from sparsekalman.arrays import Array, Indices
-from sparsekalman.driver.attempts import Failure, Forward, Outcome, attempt
+from sparsekalman.driver.attempts import ExternalModel, Failure, Forward, Outcome, attempt
 from sparsekalman.driver.outputs import Shape, describe
 from sparsekalman.driver.shipping import Parcel
-from sparsekalman.errors import ForwardModelError
+from sparsekalman.errors import ForwardModelError, SetupError
 
 # Takes the rows of a call that has ended, and its outcome.
 Take = Callable[[Indices, Outcome], None]
@@ -22,6 +23,21 @@ POLL_SECONDS = 0.5
 def check_executor(executor: Any) -> None:
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise ValueError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}")
+
+
+@contextmanager
+def cancelling(forward: Forward, executor: Any) -> Iterator[None]:
+    """If the solve is cut short, end an external model's runs too, here and on Dask's workers."""
+    try:
+        yield
+    except BaseException:
+        if isinstance(forward, ExternalModel):
+            forward.cancel()
+            if hasattr(executor, "get_executor"):
+                # The cluster may be gone.
+                with suppress(Exception):
+                    executor.run(forward.cancel)
+        raise
 
 
 class Workers:
@@ -108,7 +124,7 @@ def run_model(model: Forward | Parcel, shape: Shape, vectorized: bool, points: A
 
 
 def _explained(fault: BaseException) -> BaseException:
-    if isinstance(fault, ForwardModelError):
+    if isinstance(fault, ForwardModelError | SetupError):
         return fault
     if isinstance(fault, BrokenExecutor):
         error = ForwardModelError(

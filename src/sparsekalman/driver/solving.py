@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from sparsekalman.driver import checkpoints
 from sparsekalman.driver.arguments import Arguments, Seed, refuse_keywords
-from sparsekalman.driver.attempts import Forward
+from sparsekalman.driver.attempts import ExternalModel, Forward
 from sparsekalman.driver.bar import open_bar
 from sparsekalman.driver.engine import Engine
-from sparsekalman.driver.executors import Workers, check_executor
+from sparsekalman.driver.executors import Workers, cancelling, check_executor
 from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, warn_of
 from sparsekalman.driver.outputs import Runs
 from sparsekalman.driver.runner import Runner
@@ -51,7 +51,10 @@ def solve(
     if not callable(forward):
         raise ValueError(f"forward must be a function, not {type(forward).__name__}")
     check_executor(executor)
+    if vectorized and isinstance(forward, ExternalModel):
+        raise ValueError("vectorized must be False for a Program, which takes one input a run")
     engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed)
+    engine.model = forward.fingerprint() if isinstance(forward, ExternalModel) else None
     with ExitStack() as stack:
         keeper = None
         if checkpoint is not None:
@@ -62,6 +65,7 @@ def solve(
         workers = None
         if executor is not None and not engine.done:
             workers = Workers(executor, stack.enter_context(shipped(forward, executor)), problem.data.shape, vectorized)
+        stack.enter_context(cancelling(forward, executor))
         bar = stack.enter_context(open_bar(progress, engine.planned_runs, engine.evaluations))
 
         def keep(runs: Runs) -> None:

@@ -58,14 +58,14 @@ class Problem:
     ) -> None:
         values = _as_data(data)
         noise = _as_noise(noise_cov, values)
-        output_labels = _as_names("output_names", output_names)
+        output_labels = as_names("output_names", output_names)
         if output_labels is not None and len(output_labels) != values.size:
             raise ValueError(f"output_names has {len(output_labels)} names, but data has {values.size} entries")
         prior = as_covariance("prior_cov", prior_cov)
         mean = as_vector("prior_mean", prior_mean)
         require("prior_mean", mean, np.isfinite(mean), "finite")
         lower, upper = _as_bounds(bounds)
-        labels = _as_names("names", names)
+        labels = as_names("names", names)
 
         shaped = {"prior_cov": prior, "prior_mean": mean, "bounds[0]": lower, "bounds[1]": upper}
         sizes = {name: len(array) for name, array in shaped.items() if array.ndim}
@@ -190,7 +190,7 @@ def _as_log(log: Any, dim: int, names: tuple[str, ...] | None) -> Mask:
     return np.isin(np.arange(dim), resolve("log", log if isinstance(log, slice) else as_entries(log), dim, names))
 
 
-def _as_names(argument: str, names: Any) -> tuple[str, ...] | None:
+def as_names(argument: str, names: Any) -> tuple[str, ...] | None:
     if names is None:
         return None
     if isinstance(names, str | set) or not isinstance(names, Iterable):

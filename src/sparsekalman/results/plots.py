@@ -1,5 +1,7 @@
 """The drawing behind `Result.plot_*`. Matplotlib is loaded only when a plot is asked for."""
 
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +10,7 @@ from sparsekalman.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from sparsekalman.results.result import Result
 
@@ -74,14 +77,20 @@ def _name_ticks(ax: "Axes", names: tuple[str, ...] | None) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
+def detached_figure() -> "Figure":
+    """A figure that pyplot knows nothing of, and that no window shows."""
+    return _matplotlib("figure").Figure((7.5, 3.6), layout="constrained")
+
+
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _matplotlib(module: str) -> ModuleType:
     try:
-        from matplotlib import pyplot
+        return import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError("plots need matplotlib, which the `plot` extra installs") from error
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def _label(ax: "Axes", x: str, y: str) -> "Axes":

@@ -10,7 +10,7 @@ from sparsekalman import storage
 from sparsekalman.arrays import Array, Indices, no_indices, require_between
 from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Round
 from sparsekalman.problem.problem import Problem, reduction
-from sparsekalman.results import plots, summary
+from sparsekalman.results import plots, report, summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,10 +101,13 @@ class Result:
 
     def plot_fit(self, ax: "Axes | None" = None) -> "Axes":
         """The data, and the model's output at the estimate, with the outliers marked."""
-        coordinates, plain = reduction(self.problem)
-        deviations = np.full(self.prediction.size, np.nan)
-        deviations[coordinates.observed] = self.noise_scale * plain.noise.deviations
-        return plots.fit(ax, self, deviations)
+        return plots.fit(ax, self, summary.noise_deviations(self))
+
+    def report(self, path: storage.PathLike) -> None:
+        """Write one HTML page that works offline: the answer, the warnings, the alternatives and the plots."""
+        content, target = report.page(self), storage.locate(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text(content, encoding="utf-8")
 
     def save(self, path: storage.PathLike) -> None:
         """Write a versioned `.npz` file, atomically."""

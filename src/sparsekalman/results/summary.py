@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sparsekalman.arrays import Indices
+from sparsekalman.arrays import Array, Indices
 from sparsekalman.errors import listed
-from sparsekalman.problem.problem import output_name, parameter_name, reduction
+from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
 
 if TYPE_CHECKING:
     from sparsekalman.results.result import Result
@@ -40,6 +40,19 @@ def notes(result: "Result") -> dict[int, str]:
     for index in result.unprobed.tolist():
         found[index].append(UNPROBED)
     return {index: "; ".join(words) for index, words in found.items()}
+
+
+def noise_deviations(result: "Result") -> Array:
+    """(k,) as estimated, or else as stated."""
+    return result.noise_scale * noise_deviations_of(result.problem)
+
+
+def noise_deviations_of(problem: Problem) -> Array:
+    """(k,) with NaN where an observation is missing."""
+    coordinates, plain = reduction(problem)
+    deviations = np.full(problem.data.size, np.nan)
+    deviations[coordinates.observed] = plain.noise.deviations
+    return deviations
 
 
 def names(result: "Result", indices: Indices) -> str:

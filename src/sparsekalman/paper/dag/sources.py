@@ -14,6 +14,8 @@ CHOICES = (
     "methods/adaptive/",
     "methods/catalogue.py",
     "results/plots.py",
+    "results/report.py",
+    "external/",
 )
 
 

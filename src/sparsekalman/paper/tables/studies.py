@@ -53,10 +53,10 @@ def measuring(store: Store) -> Table:
             }
         )
     caption = (
-        f"Adaptive on {values[0]['fits']} draws of each problem. The base is tanh(Au), with 30 data, 2 of 12 parameters "
-        "active (0.8 and −0.5) and noise 0.01. A fit is wrong if some true value lies outside its 95% interval by more "
-        "than the half-width, and silent if there is also no warning. Coverage and width are those of the true non-zero "
-        "entries. Width and model runs are medians."
+        f"Adaptive on {values[0]['fits']} draws of each problem. The base is tanh(Au), with 30 data, 2 of 12 "
+        "parameters active (0.8 and −0.5) and noise 0.01. A fit is wrong if some true value lies outside its 95% "
+        "interval by more than the half-width, and silent if there is also no warning. Coverage and width are those "
+        "of the true non-zero entries. Width and model runs are medians."
     )
     return Table(caption, values, shown)
 

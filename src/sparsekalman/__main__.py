@@ -1,0 +1,7 @@
+"""`python -m sparsekalman`."""
+
+import sys
+
+from sparsekalman.external.cli import main
+
+sys.exit(main())

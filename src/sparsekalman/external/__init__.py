@@ -1,0 +1,1 @@
+"""External programs as models: `Program`, study files, and the command line."""

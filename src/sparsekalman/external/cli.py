@@ -1,0 +1,98 @@
+"""The `sparsekalman` command: its arguments, its messages and its exit status."""
+
+import argparse
+import io
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+from sparsekalman.errors import ForwardModelError
+from sparsekalman.external import commands
+from sparsekalman.external.example.writing import write_example
+from sparsekalman.external.program import ProgramError
+
+MODEL_FAILED, MISTAKE = 1, 2
+EXTRAS = {"cli": ("matplotlib", "psutil"), "dask": ("distributed",)}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not cost the summary.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # A batch system's warning stops a study as cleanly as Ctrl-C does.
+    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        _dispatch(options)
+    except KeyboardInterrupt:
+        return _fail("interrupted. The finished runs are kept, and the same command goes on", 128 + signal.SIGINT)
+    except BrokenPipeError:
+        # Python would otherwise complain of the pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return MODEL_FAILED
+    except (ForwardModelError, ProgramError, FloatingPointError) as error:
+        return _fail(str(error), MODEL_FAILED)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), MISTAKE)
+    except ValueError as error:
+        return _fail(str(error), MISTAKE)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0
+
+
+def _dispatch(options: argparse.Namespace) -> None:
+    for extra in ["cli", *["dask"] * bool(getattr(options, "scheduler", None))]:
+        if missing := [name for name in EXTRAS[extra] if find_spec(name) is None]:
+            raise ValueError(
+                f'this needs {" and ".join(missing)}. Install the `{extra}` extra: pip install ".[{extra}]" in a clone'
+            )
+    if options.command == "init":
+        write_example(options.folder)
+        study = shlex.quote(str(options.folder / "study.toml"))
+        print(f"Wrote an example study. Next:\n  sparsekalman check {study}\n  sparsekalman run {study}")
+        return
+    path = options.study / "study.toml" if options.study.is_dir() else options.study
+    if options.command == "check":
+        commands.check(path)
+    else:
+        commands.run(path, options.out or path.parent / "results", options.jobs, options.scheduler)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sparsekalman",
+        description="Find the few parameters of an external program that explain the observations, with intervals.",
+        epilog="Exit status: 0 for a result, even with warnings; 1 if the model failed; 2 for a mistake in the study.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('sparsekalman')}")
+    choices = parser.add_subparsers(dest="command", required=True)
+    init = choices.add_parser("init", help="write a small study that works")
+    init.add_argument("folder", type=Path, metavar="FOLDER")
+    check = choices.add_parser("check", help="validate a study, run its model once, and show the outputs")
+    run = choices.add_parser("run", help="solve a study, or go on with it")
+    for command in (check, run):
+        command.add_argument("study", type=Path, metavar="STUDY", help="the study's TOML file")
+    run.add_argument(
+        "--out", type=Path, metavar="FOLDER", help="where the results go (default: results, beside the study)"
+    )
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--jobs", "-j", type=_count, default=1, metavar="N", help="run N copies of the program at once")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run the program on this Dask cluster")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"sparsekalman: {message}", file=sys.stderr)
+    return status

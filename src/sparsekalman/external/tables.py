@@ -1,0 +1,174 @@
+"""Read a table as people save it. What could mean two things is refused."""
+
+import csv
+import difflib
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparsekalman.external.readings import as_number
+from sparsekalman.external.text import nearest, read_text, tidy
+
+DELIMITERS = ",;\t| "
+# The header is looked for in so many rows, and a heading this like a known one is taken for a slip.
+TITLE_ROWS, SLIP = 100, 0.8
+BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+FLAGS = {
+    **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "faux"), False),
+}
+# A number whose one mark could be decimal, or could set off thousands.
+EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+GROUPED = re.compile(
+    r"([-+]?[1-9]\d{0,2}(?P<mark>[.,' \u202f\u2009\u2019])\d{3}(?:(?P=mark)\d{3})*)((?!(?P=mark))[.,]\d+)?"
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """`place` is the file and line. `cells` has every known column, and `marks` what the file's numbers show."""
+
+    place: str
+    cells: dict[str, str]
+    marks: dict[str, str]
+
+    def number(self, column: str, blank: float | None = None) -> float:
+        """`blank` is what an empty cell stands for, if it may be empty."""
+        text = self.cells[column].replace("\u2212", "-")
+        if text.casefold() in BLANKS:
+            if blank is None:
+                raise ValueError(f"{self.place}: {column} of {self.cells['name']!r} is empty")
+            return blank
+        if blank is not None and text.casefold().replace("infinity", "inf").replace("∞", "inf").lstrip("+") == str(
+            blank
+        ):
+            return blank
+        role = self.marks.get(either[1]) if (either := EITHER.fullmatch(text)) else None
+        if either and role is None:
+            raise ValueError(
+                f"{self.place}: {column} is {text!r}, in which the mark could be decimal or set off thousands. "
+                f"Write {text.replace(either[1], '')} or {text}0"
+            )
+        if role != "decimal" and (grouped := GROUPED.fullmatch(text)):
+            text = grouped[1].replace(grouped["mark"], "") + (grouped[3] or "")
+        value = as_number(text.replace(",", "."))
+        if value is None or value != value:
+            raise ValueError(f"{self.place}: {column} is {self.cells[column]!r}, which is not a finite number")
+        return value
+
+    def flag(self, column: str, blank: bool) -> bool:
+        text = self.cells[column].casefold()
+        if text and text not in FLAGS:
+            raise ValueError(f"{self.place}: {column} is {self.cells[column]!r}, but must be yes or no")
+        return FLAGS.get(text, blank)
+
+
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
+    """The rows under the header, each with a name of its own."""
+    text = read_text(path)
+    delimiter, header_line, header = _find_header(path, text, required)
+    columns = _columns(f"{path}, line {header_line}", header, required, optional)
+    found: dict[str, tuple[int, dict[str, str]]] = {}
+    for line, cells in _records(path, text, delimiter):
+        comment = any(cells) and cells[0].startswith("#") and not any(map(_looks_numeric, cells[1:]))
+        if line <= header_line or not any(cells) or comment or [cell.casefold() for cell in cells] == header:
+            continue
+        _check_length(f"{path}, line {line}", cells, header, delimiter)
+        row = {
+            name: cells[index] if index is not None and index < len(cells) else "" for name, index in columns.items()
+        }
+        if not row["name"]:
+            raise ValueError(f"{path}, line {line}: the name is empty")
+        if row["name"] in found:
+            raise ValueError(f"{path}, line {line}: {row['name']!r} is repeated from line {found[row['name']][0]}")
+        found[row["name"]] = line, row
+    if not found:
+        raise ValueError(f"{path} has no rows below its header")
+    marks = _marks([text for _, row in found.values() for name, text in row.items() if name != "name"], delimiter)
+    return [Row(f"{path}, line {line}", row, marks) for line, row in found.values()]
+
+
+def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # An open quote swallows the rows after it.
+            if any(
+                delimiter in cell.partition("\n")[2] and cell.count("\n") > 1 for cell in cells[-1:]
+            ) and reader.line_num >= text.count("\n"):
+                raise csv.Error("a quote is opened here and never closed")
+            yield line, [tidy(cell) for cell in cells]
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {line}: {error}") from None
+
+
+def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
+    """The first row that has the most of the required columns, under whichever delimiter."""
+    top = "\n".join(text.split("\n", TITLE_ROWS)[:TITLE_ROWS])
+    candidates = []
+    for delimiter in DELIMITERS:
+        for line, row in enumerate(top.split("\n"), start=1):
+            cells = next(
+                csv.reader(
+                    [row[: csv.field_size_limit()].replace("\0", "")], delimiter=delimiter, skipinitialspace=True
+                ),
+                [],
+            )
+            header = [tidy(cell).casefold() for cell in cells]
+            candidates.append((len(set(required) & set(header)), delimiter, line, header))
+    count, delimiter, line, header = max(candidates, key=lambda candidate: candidate[0])
+    if count == 0:
+        raise ValueError(f"{path} has no header with the columns {', '.join(required)}")
+    return delimiter, line, header
+
+
+def _columns(place: str, header: list[str], required: Sequence[str], optional: Sequence[str]) -> dict[str, int | None]:
+    extra = [heading for heading in header if heading and heading not in (*required, *optional)]
+    for name in (*required, *optional):
+        if header.count(name) > 1:
+            raise ValueError(f"{place}: there are two columns {name!r}")
+        if name in required and name not in header:
+            raise ValueError(f"{place}: there is no column {name!r}{nearest(name, extra)}")
+        slips = [heading for heading in extra if re.split(r"[\W_]", heading)[0] == name]
+        if name not in header and (slips := slips + difflib.get_close_matches(name, extra, cutoff=SLIP)):
+            raise ValueError(
+                f"{place}: the column {slips[0]!r} would be passed over. Call it {name!r}, or something unlike that"
+            )
+    return {name: header.index(name) if name in header else None for name in (*required, *optional)}
+
+
+def _check_length(place: str, cells: list[str], header: list[str], delimiter: str) -> None:
+    split_number = delimiter == "," and re.search(r",-?\d+,\d+,", ",".join(cells) + ",")
+    if any(cells[len(header) :]) or (
+        len(cells) > len(header) and split_number and len(cells) > len(header) + (not cells[-1] and cells[-2] != "")
+    ):
+        hint = " If a number has a decimal comma, quote it or use a point." * (delimiter == ",")
+        raise ValueError(f"{place}: there are {len(cells)} cells, but {len(header)} columns.{hint}".rstrip("."))
+    if len(cells) == 1 or (
+        delimiter == " " and len([cell for cell in cells if cell]) != len([heading for heading in header if heading])
+    ):
+        raise ValueError(f"{place}: {delimiter.join(cells)!r} does not have the header's columns")
+
+
+def _looks_numeric(text: str) -> bool:
+    return as_number(text.replace(",", ".")) is not None
+
+
+def _marks(cells: list[str], delimiter: str) -> dict[str, str]:
+    """The role of the point and of the comma, where the file's plain cases agree on one."""
+    roles: dict[str, set[str]] = {".": set(), ",": set()}
+    for text in (cell.replace("\u2212", "-") for cell in cells if not EITHER.fullmatch(cell.replace("\u2212", "-"))):
+        if grouped := GROUPED.fullmatch(text):
+            roles.get(grouped["mark"], set()).add("thousands")
+            text = "0" + (grouped[3] or "")
+        for mark in roles:
+            if mark in text and _looks_numeric(text):
+                roles[mark].add("decimal")
+    # Only where the comma is decimal do spreadsheets use semicolons, or set off thousands by a point.
+    if delimiter != ";" and not roles["."] and "decimal" not in roles[","] and not any("," in cell for cell in cells):
+        roles["."].add("decimal")
+    return {mark: next(iter(found)) for mark, found in roles.items() if len(found) == 1}

@@ -1,0 +1,58 @@
+"""Text as people and programs save it, and messages that point into it."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+# What editors and web pages leave in text without showing it.
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+
+def wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, from a byte-order mark or from the zero bytes in the first characters."""
+    for mark, encoding in MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    if re.match(rb"([^\0]\0){2}", raw):
+        return "utf-16-le"
+    return "utf-16-be" if re.match(rb"(\0[^\0]){2}", raw) else None
+
+
+def decode(raw: bytes) -> str:
+    """What is not Unicode is read as Windows-1252. Every code page has the same digits, so only a name can suffer."""
+    if wide := wide_encoding(raw):
+        return raw.decode(wide, errors="replace")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def read_text(path: Path) -> str:
+    """With plain line ends."""
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook, not text. Save it as CSV")
+    return re.sub(r"\r+\n|\r", "\n", decode(raw)).translate(INVISIBLE).rstrip("\0")
+
+
+def tidy(name: str) -> str:
+    """The one spelling of names that look alike."""
+    return unicodedata.normalize("NFC", name).translate(INVISIBLE).replace("\xa0", " ").strip()
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A hint to end a message with, or nothing if there is no name at all."""
+    by_case = {other.casefold(): other for other in known}
+    found = difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0)
+    return f"; the nearest is {by_case[found[0]]!r}" if found else ""

@@ -1,0 +1,169 @@
+"""An external program as a model."""
+
+import math
+import pickle
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+import sparsekalman as sk
+from sparsekalman.external.program import ProgramError
+from sparsekalman.external.readings import read_outputs
+
+
+@pytest.fixture
+def make(tmp_path):
+    def program(command="cp in.txt out.txt", template=b"y = {{a}}\n", names=("a",), outputs=("y",), **options):
+        (tmp_path / "model").mkdir(exist_ok=True)
+        (tmp_path / "model/in.txt").write_bytes(template)
+        options.setdefault("failed_runs", tmp_path / "failed")
+        return sk.Program(command, tmp_path / "model", ["in.txt"], "out.txt", names, outputs, **options)
+
+    return program
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])
+def test_a_template_keeps_every_other_byte(make, tmp_path, encoding):
+    text = "é {x} \t{{débit}}\r\n{{ k:1 :10.3e}}\r{{débit:.2f}}}\n\x1a"
+    program = make(f"cp in.txt {tmp_path}/seen; echo 1 > out.txt", text.encode(encoding), ["débit", "k:1"])
+    program([0.1 + 0.2, -1234.5678])
+    assert (tmp_path / "seen").read_bytes() == "é {x} \t0.30000000000000004\r\n-1.235e+03\r0.30}\n\x1a".encode(encoding)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_value_that_overflows_its_width_stops_the_solve(make, workers):
+    program = make(template=b"\ny = {{a:6.3f}}")
+    with (
+        ThreadPoolExecutor(2) as pool,
+        pytest.raises(ValueError, match=r"in\.txt, line 2: a = \d{3}\.\d+ does not fit"),
+    ):
+        sk.solve(program, sk.Problem([500], 1, 100, [50]), executor=pool if workers else None, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"template": b"\n\n{{alpah}}", "names": ["alpha", "k"]},
+            r"in\.txt, line 3: 'alpah' is not a .* nearest is 'alpha'",
+        ),
+        ({"names": ["a", "b"]}, "'b' is in no template"),
+        ({"template": b"{{a:5d}}"}, "line 1: '5d' is not a format"),
+        ({"timeout": 0}, "timeout"),
+    ],
+)
+def test_a_mistake_is_found_before_any_run(make, options, message):
+    with pytest.raises(ValueError, match=message):
+        make(**options)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Run 7 of v2.1\n h 1 = 1.0D+03\nstep: 4\nq,-.5e-1\n", [1000, -0.05]),
+        ('q: 1.0-100\n"h 1"\t2.5+101', [2.5e101, 1e-100]),
+        ("1.5, 2\n", [1.5, 2]),
+        (" 1.5d0\n\n-2.\n", [1.5, -2]),
+    ],
+)
+def test_outputs_are_read_by_name_or_in_order(text, expected):
+    assert read_outputs(text, "out", ["h 1", "q"], ()) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("head = *****\nflow = 1", r"line 1: 'head' is \*\*\*\*\*"),
+        ("1.0 ******", r"line 1: 'flow' is \*"),
+        ("head = 1\nflow = 1\nhead = 2", "line 3: 'head' is repeated from line 1"),
+        ("head = 1\n\nflwo = 1\ntime = 3", "no line with 'flow'.* nearest is 'flwo', on line 3"),
+        ("head = 1\nflow = 1_0", "line 2: 'flow' is '1_0', which is not a number"),
+        ("1 2 3", "holds 3 numbers"),
+        ("", "no line with 'head'"),
+    ],
+)
+def test_a_faulty_output_is_explained(text, message):
+    with pytest.raises(ValueError, match=message):
+        read_outputs(text, "out", ["head", "flow"], ())
+
+
+def test_names_that_are_numbers_are_not_read_as_outputs():
+    assert read_outputs("20 0.5\n10 0.7", "out", ["10", "20"], ()) == [0.7, 0.5]
+    with pytest.raises(ValueError, match="no line with '30'"):
+        read_outputs("10 0.5\n20 0.7", "out", ["10", "20", "30", "40"], ())
+    assert math.isnan(read_outputs("a = 1", "out", ["a", "b"], {"b"})[1])
+
+
+def test_a_stale_output_is_never_read_and_the_first_failures_are_kept(make, tmp_path):
+    program = pickle.loads(pickle.dumps(make("echo no licence >&2")))
+    (tmp_path / "model/out.txt").write_text("y = 1")
+    for value in range(5):
+        with pytest.raises(ProgramError, match=f"wrote no out.txt.* kept in {tmp_path}/failed.*no licence"):
+            program([value])
+    assert [path.read_text() for path in sorted(tmp_path.glob("failed/*/run/in.txt"))] == [
+        f"y = {n}.0\n" for n in range(3)
+    ]
+    assert (tmp_path / "failed/1/stderr.txt").read_text() == "no licence\n"
+
+
+def test_a_name_never_reaches_the_shell(make, tmp_path):
+    name = f"$(touch {tmp_path}/reached); `x`"
+    assert make(template=f"y = {{{{{name}}}}}".encode(), names=[name])([2]) == [2]
+    assert not (tmp_path / "reached").exists()
+
+
+def sleepers(pids, count):
+    """Waits until so many children have written their process id."""
+    deadline = time.monotonic() + 60
+    while len(found := pids.read_text().split() if pids.exists() else []) < count and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert len(found) >= count
+    return list(map(int, found))
+
+
+def have_ended(pids):
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + 20
+    while any(map(alive, pids)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return not any(map(alive, pids))
+
+
+def test_a_timeout_ends_the_program_and_its_children(make, tmp_path):
+    pids = tmp_path / "pids"
+    command = f"sleep 100 & echo $! >> {pids}; setsid sleep 100 & echo $! >> {pids}; wait"
+    with pytest.raises(ProgramError, match=r"timeout of 1 s"):
+        make(command, timeout=1)([1])
+    assert have_ended(sleepers(pids, 2))
+
+
+@pytest.mark.parametrize("signal", [2, 9], ids=["ctrl-c", "kill"])
+@pytest.mark.parametrize("workers", [0, 3])
+def test_the_programs_end_with_the_solve(make, tmp_path, signal, workers):
+    pids = tmp_path / "pids"
+    (tmp_path / "program").write_bytes(pickle.dumps(make(f"sleep 100 & echo $! >> {pids}; wait")))
+    script = f"""
+import pickle, signal, sparsekalman as sk
+from concurrent.futures import ThreadPoolExecutor
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with ThreadPoolExecutor(3) as pool:
+    sk.solve(pickle.load(open("program", "rb")), sk.Problem([1], 1, [1]), executor=pool if {workers} else None)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.DEVNULL) as solve:
+        started = sleepers(pids, max(workers, 1))
+        # The watchdog starts just after the program.
+        time.sleep(0.3)
+        solve.send_signal(signal)
+        solve.wait(30)
+    assert have_ended(started)
+    assert not Path(tmp_path / "failed").exists()
