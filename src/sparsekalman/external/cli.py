@@ -1,6 +1,8 @@
 """The `sparsekalman` command: its arguments, its messages and its exit status."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -22,6 +24,8 @@ EXTRAS = {"cli": ("matplotlib", "psutil"), "dask": ("distributed",)}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    # Collecting the loaded libraries' objects would only delay the exit.
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the summary.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from sparsekalman.errors import InversionWarning
 from sparsekalman.external.exports import FILES, write_tables
 from sparsekalman.external.study import Study, read_study
 from sparsekalman.problem.problem import reduction
+from sparsekalman.results import report
 from sparsekalman.results.summary import noise_deviations_of
 
 CHECKPOINT, REPORT, FAILED_RUNS, LOCK = "checkpoint.npz", "report.html", "failed", ".lock"
@@ -55,7 +55,7 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None) -> None:
     _require_apart(study, out)
     out.mkdir(parents=True, exist_ok=True)
     # The report's plots load while the program runs.
-    threading.Thread(target=import_module, args=["matplotlib.figure"]).start()
+    (loading := threading.Thread(target=report.load_plotting)).start()
     with (out / LOCK).open("wb") as lock:
         if not claim(lock):
             raise ValueError(f"another run is writing to {out}. Wait for it, or give another --out")
@@ -75,6 +75,7 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None) -> None:
             ) from None
         print(result, result.summary(), sep="\n\n")
         write_tables(result, out)
+        loading.join()
         result.report(out / REPORT)
     print(f"\nThe results are in {out}. Open {out / REPORT} in a browser.")
 

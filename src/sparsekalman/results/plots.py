@@ -77,9 +77,14 @@ def _name_ticks(ax: "Axes", names: tuple[str, ...] | None) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
-def detached_figure() -> "Figure":
+def detached_figure(names: tuple[str, ...] | None) -> "Figure":
     """A figure that pyplot knows nothing of, and that no window shows."""
-    return _matplotlib("figure").Figure((7.5, 3.6), layout="constrained")
+    if names is not None and len(names) <= MOST_NAMED_TICKS:
+        return _matplotlib("figure").Figure((7.5, 3.6), layout="constrained")
+    # Finding a layout takes as long as drawing, and only names need it.
+    figure = _matplotlib("figure").Figure((7.5, 3.2), layout="none")
+    figure.subplots_adjust(0.13, 0.16, 0.98, 0.87)
+    return figure
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -95,5 +100,5 @@ def _matplotlib(module: str) -> ModuleType:
 
 def _label(ax: "Axes", x: str, y: str) -> "Axes":
     ax.set(xlabel=x, ylabel=y)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=1)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, columnspacing=1)
     return ax

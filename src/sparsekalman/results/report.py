@@ -39,8 +39,8 @@ def page(result: "Result") -> str:
         *(_tag("p", f"In a failed run the model {reason}", "aside") for reason in dict.fromkeys(result.first_failures)),
         *_parameters(result),
         *_alternatives(result),
-        *_figure("The estimate", result.plot_estimate),
-        *_figure("The fit", result.plot_fit),
+        *_figure("The estimate", result.plot_estimate, result.problem.names),
+        *_figure("The fit", result.plot_fit, result.problem.output_names),
         *_outliers(result),
         *_figure("Convergence", result.plot_convergence),
     ]
@@ -50,6 +50,11 @@ def page(result: "Result") -> str:
         f"<title>sparsekalman report</title>\n<style>{STYLE}</style>",
     ]
     return "\n".join([*head, *parts, "</html>\n"])
+
+
+def load_plotting() -> None:
+    """Most of a first plot's time goes to loading code and fonts, which can be done while waiting for a model."""
+    list(_figure("", lambda ax: (ax.semilogy([1, 1e3], "o-", label="a"), ax.legend())))
 
 
 def _answer(result: "Result") -> str:
@@ -117,8 +122,8 @@ def _outliers(result: "Result") -> Iterable[str]:
         yield _tag("p", f"Outliers: {listed(result.outliers, lambda index: output_name(result.problem, index))}.")
 
 
-def _figure(title: str, plot: Callable[..., Any]) -> Iterable[str]:
-    figure, image = plots.detached_figure(), io.BytesIO()
+def _figure(title: str, plot: Callable[..., Any], names: tuple[str, ...] | None = None) -> Iterable[str]:
+    figure, image = plots.detached_figure(names), io.BytesIO()
     plot(ax=figure.subplots())
     figure.savefig(image, format="png", dpi=130, pil_kwargs={"compress_level": 3})
     yield _tag("h2", title)

@@ -20,7 +20,7 @@ TEMPERING = 1 / 500
 # A support that steps have aimed at so often, with the fit no better, is barred. That ends every cycle.
 MOST_AIMS = 3
 # After this many changes of aim with the fit no better, the support stays as it is.
-MOST_CHANGES = 20
+MOST_CHANGES = 12
 MOST_OUTLYING_SHARE = 0.25
 
 

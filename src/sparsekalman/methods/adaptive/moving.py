@@ -18,9 +18,9 @@ NEGLIGIBLE = 1.0
 MOST_REJECTIONS, MOST_BLIND_STEPS = 4, 2
 # Barred supports get a new chance once the fit has gained this much. So the bars can be lifted only so often.
 PROGRESS = 10.0
-# An ensemble's slopes serve out to this many times its spread, and a fine measurement out to once its spread.
-# The first was made where coarse ones led, so it is repeated sooner.
-ENSEMBLE_REACH, FIRST_REACH = 2, 0.5
+# An ensemble's slopes serve out to this many times its spread. The first fine measurement is made where coarse ones
+# led, so it is repeated after a much shorter move, but only once.
+ENSEMBLE_REACH, FIRST_REACH, MOST_SHARPENINGS = 2, 0.5, 2
 # A probed slope serves out to this share of its probe's length, or ten times that where a support is chosen.
 PROBE_REACH = 0.01
 # A step that follows the slopes to within this share shows that they are constant.
@@ -105,7 +105,7 @@ def _moved_in_noise(search: Search, site: Site) -> Search:
     before, slopes = search.site, search.slopes
     move = site.x - before.x
     reach = np.max(np.abs(move) / slopes.lengths)
-    if reach <= (FIRST_REACH if search.sharpenings == 1 else 1):
+    if reach <= (1, FIRST_REACH, ENSEMBLE_REACH)[search.sharpenings]:
         runs = before.runs + site.runs
         residual = (before.runs * (before.residual + slopes.along(move)) + site.runs * site.residual) / runs
         return replace(search, site=Site(site.x, residual, runs))

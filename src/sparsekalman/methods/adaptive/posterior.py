@@ -9,12 +9,15 @@ from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive import reweighting
 from sparsekalman.methods.adaptive.mixture import Mixture
 from sparsekalman.methods.adaptive.state import STALE
+from sparsekalman.methods.adaptive.supports import Candidate
 from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import NORMAL_SCORES
 
 # A fit with less weight than this moves no quantile that is kept.
 LIGHTEST = 1e-6
+# Zeros are also freed from so many other explanations, if those have this share of the best one's weight.
+MOST_PLAUSIBLE, PLAUSIBLE = 20, 0.05
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ def gaussian(surrogate: Surrogate, freedom: float, count: int, rng: np.random.Ge
     draws = _standard_draws(count, scale.size, rng)
     draws += ((draws @ directions.T) * (shrink - 1)) @ directions
     widened = _with_slope_errors(deviations**-2.0, surrogate.errors**2 / surrogate.variance, precision) ** -0.5
-    centres = _unbounded(surrogate, surrogate.gap(origin) @ design - precision * origin, deviations)
+    centres = _unbounded(surrogate, origin, surrogate.gap(origin) @ design - precision * origin, deviations)
     quantiles = _truncated(centres, np.maximum(widened, deviations), surrogate.bounds, freedom)
     return Posterior(origin + scale * draws, _hull(quantiles, origin))
 
@@ -48,7 +51,12 @@ def averaged(mixture: Mixture, freedom: float, count: int, rng: np.random.Genera
     """The posterior over supports, with each zero's interval widened to what the data would allow it alone."""
     fits = [fit for fit, weight in zip(mixture.fits, mixture.weights, strict=True) if weight > LIGHTEST]
     weights = mixture.weights[: len(fits)] / mixture.weights[: len(fits)].sum()
-    quantiles = _conditional_quantiles(mixture, freedom)
+    quantiles, zeros = _conditional_quantiles(mixture, mixture.chosen, freedom), mixture.surrogate.origin == 0
+    others = [fit for fit, weight in zip(fits, weights, strict=True) if weight > PLAUSIBLE * weights[0]]
+    # A zero may fit only together with another explanation's parameters.
+    for fit in [fit for fit in others if not fit.support >= mixture.chosen.support][:MOST_PLAUSIBLE]:
+        freed = _conditional_quantiles(mixture, mixture.supports.evaluate(fit.support, fit.slab), freedom)
+        quantiles[:, zeros] = _hull(quantiles, freed)[:, zeros]
     involved = np.unique(np.concatenate([fit.columns for fit in fits]))
     centres = np.array([fit.x[involved] for fit in fits])
     deviations = np.zeros_like(centres)
@@ -75,13 +83,13 @@ def significant(quantiles: Array) -> Mask:
     return (lower > 0) | (upper < 0)
 
 
-def _conditional_quantiles(mixture: Mixture, freedom: float) -> Array:
-    """On the chosen support; and for each zero, on that support with it added."""
-    chosen, surrogate, search = mixture.chosen, mixture.surrogate, mixture.search
-    active, errors = chosen.columns, surrogate.errors**2 / surrogate.variance
-    precision, pull, trade = mixture.supports.entry_terms(chosen)
-    prior = np.full(pull.size, 1 / max(chosen.slab, 1))
-    precision = np.maximum(precision - 1 / chosen.slab, 0) + prior
+def _conditional_quantiles(mixture: Mixture, fit: Candidate, freedom: float) -> Array:
+    """On the fit's support; and for each other parameter, on that support with it added."""
+    surrogate, search = mixture.surrogate, mixture.search
+    active, errors = fit.columns, surrogate.errors**2 / surrogate.variance
+    precision, pull, trade = mixture.supports.entry_terms(fit)
+    prior = np.full(pull.size, 1 / max(fit.slab, 1))
+    precision = np.maximum(precision - 1 / fit.slab, 0) + prior
     centres = pull / precision
     precision = _with_slope_errors(precision, errors + errors[active] @ trade**2, prior)
     stale = search.slopes.quality[surrogate.columns] == STALE
@@ -89,15 +97,15 @@ def _conditional_quantiles(mixture: Mixture, freedom: float) -> Array:
     deviations = (prior + share**2 * (precision - prior)) ** -0.5
     deviations[~surrogate.responses.any(axis=1)] = 1
 
-    own = mixture.supports.precision(chosen.support, chosen.slab)[active]
-    covariance = chosen.root @ chosen.root.T
+    own = mixture.supports.precision(fit.support, fit.slab)[active]
+    covariance = fit.root @ fit.root.T
     variances = covariance.diagonal()
     deviations[active] = (
         _with_slope_errors(1 / variances, covariance**2 @ errors[active] / variances**2, np.minimum(own, 1 / variances))
         ** -0.5
     )
-    pull[active] -= own * chosen.x[active]
-    centres[active] = _unbounded(surrogate, pull, deviations)[active]
+    pull[active] -= own * fit.x[active]
+    centres[active] = _unbounded(surrogate, fit.x, pull, deviations)[active]
     return _truncated(centres, deviations, surrogate.bounds, freedom)
 
 
@@ -106,11 +114,11 @@ def _with_slope_errors(precision: Array, squared_errors: Array, prior: Array) ->
     return np.maximum(precision - 1.5 * squared_errors, np.maximum(prior, LEAST_PRECISION))
 
 
-def _unbounded(surrogate: Surrogate, pull: Array, deviations: Array) -> Array:
-    """The estimate, but for a parameter on a bound, where it would go without that."""
-    origin, (lower, upper) = surrogate.origin, surrogate.bounds
-    held = ((origin <= lower) & (pull < 0)) | ((origin >= upper) & (pull > 0))
-    return origin + np.where(held, pull * deviations**2, 0)
+def _unbounded(surrogate: Surrogate, x: Array, pull: Array, deviations: Array) -> Array:
+    """x, but for a parameter on a bound, where it would go without that."""
+    lower, upper = surrogate.bounds
+    held = ((x <= lower) & (pull < 0)) | ((x >= upper) & (pull > 0))
+    return x + np.where(held, pull * deviations**2, 0)
 
 
 def _truncated(centres: Array, deviations: Array, bounds: tuple[Array, Array], freedom: float) -> Array:

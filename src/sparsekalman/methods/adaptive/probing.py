@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods.adaptive.gauging import CLEARANCE, LONGEST_PROBE
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
@@ -19,41 +19,45 @@ WORST_BEND = 0.15
 RETRIES = (1, 0.1, 0.01, 10, 1e-3, 1e-4)
 # A one-sided slope this many times the typical one is checked by a second run.
 SURPRISING = 10
+# A slope that could not be measured for a jump is taken to be off by this share.
+DOUBT = 0.25
 
 
 def one_sided(lab: Lab, site: Site, texture: Texture, slopes: Slopes, indices: Indices) -> Asking[Slopes]:
     """One run for each parameter, and more where it fails, drowns or surprises."""
     lengths, signs = _first_lengths(lab, site, texture, slopes, indices), np.ones(indices.size)
     rows, used = np.full((indices.size, site.residual.size), np.nan), np.zeros(indices.size)
-    suspect, waiting = np.zeros(indices.size, dtype=bool), np.arange(indices.size)
-    was_flat = slopes.flat[indices]
+    (suspect, jumped), waiting = np.zeros((2, indices.size), dtype=bool), np.arange(indices.size)
+    before, was_flat = slopes.or_zero(indices), slopes.flat[indices]
     for attempt in range(MOST_TRIES):
         moves = np.zeros(site.x.size)
         moves[indices] = signs * lengths
         moves, changes = yield from _changes(lab, site, indices[waiting], lab.inward(site.x, moves)[indices[waiting]])
-        ok, sizes = worked(changes), row_norms(changes)
-        failed, done, moves, sizes = waiting[~ok], waiting[ok], moves[ok], sizes[ok]
+        ok = worked(changes)
+        failed, done, moves, sizes = waiting[~ok], waiting[ok], moves[ok], row_norms(changes[ok])
+        found, checked = changes[ok] / moves[:, None], suspect[done]
+        again = done[checked]
+        found[checked], jumped[again] = _second_opinion(lab, rows[again], found[checked], before[again])
+        rows[done], used[done] = found, np.abs(moves)
+
         # A probe that failed is tried on the other side, and then shorter.
         lengths[failed] /= 4 if attempt % 2 else 1
-        checked = suspect[done]
-        lab.discarded += int(np.sum(checked & (SURPRISING * sizes < row_norms(rows[done]) * np.abs(moves))))
-        rows[done], used[done] = changes[ok] / moves[:, None], np.abs(moves)
-
         drowned = (sizes < DROWNED * texture.roughness) & (lengths[done] < LONGEST_PROBE)
         growth = np.clip(CLEARANCE * texture.roughness / np.maximum(sizes, 1e-6 * texture.roughness), 3, 1e3)
         lengths[done] = np.minimum(lengths[done] * np.where(drowned, growth, 1), LONGEST_PROBE)
-        suspect[done] = ~checked & ~drowned & (sizes / np.abs(moves) > _ceiling(texture, slopes, rows))
+        # A surprise is checked on the other side, and shorter if roughness allows, in case it crossed a jump.
+        suspect[done] = ~checked & ~drowned & _surprises(texture, slopes, rows, before)[done]
+        lengths[done[suspect[done] & (sizes > 10 * CLEARANCE * texture.roughness)]] /= 4
         # What was flat before is tried both ways, since it may act only beyond a threshold.
         turned = (sizes == 0) & ~drowned & was_flat[done] & (signs[done] > 0)
         signs[np.r_[failed, done[suspect[done] | turned]]] *= -1
-        # A jump is less likely within a shorter probe.
-        lengths[suspect & (np.abs(used) * row_norms(np.nan_to_num(rows)) > 1e3 * texture.roughness)] /= 4
         waiting = np.r_[failed, done[drowned | turned | suspect[done]]]
         if waiting.size == 0 or (lab.room < waiting.size and worked(rows).all()):
             break
     if not worked(rows).all():
         raise TooFewRuns(f"and a parameter could not be moved either way in {MOST_TRIES} tries")
-    errors, flat = np.sqrt(2) * texture.roughness / used, row_norms(rows) == 0
+    errors = np.where(jumped, DOUBT * row_norms(rows), np.sqrt(2) * texture.roughness / used)
+    flat = (row_norms(rows) == 0) & ~jumped
     quality = np.where(flat & was_flat, TWO_SIDED, ONE_SIDED)
     return slopes.with_rows(indices, rows, errors=errors, quality=quality, lengths=lengths, bends=np.nan, flat=flat)
 
@@ -140,8 +144,7 @@ def _pairs(lab: Lab, site: Site, slopes: Slopes, indices: Indices, lengths: Arra
     jumped = gaps > row_norms(gentler)[:, None]
     jumped &= jumped.mean(axis=1, keepdims=True) <= 0.1
     # If it spoils them all, the other run still agrees with the slope as it was.
-    before = np.zeros_like(rows)
-    before[slopes.is_known[indices]] = slopes.of(indices[slopes.is_known[indices]])
+    before = slopes.or_zero(indices)
     misses = np.array([row_norms(secant_a - before), row_norms(secant_b - before)])
     spoilt = (misses.min(axis=0) < row_norms(before) / 2) & (misses.max(axis=0) > SURPRISING * row_norms(before))
     gentler[spoilt], jumped[spoilt] = (
@@ -154,8 +157,21 @@ def _pairs(lab: Lab, site: Site, slopes: Slopes, indices: Indices, lengths: Arra
     return rows, np.where(np.isfinite(bends) & rows.any(axis=1), bends, np.inf)
 
 
-def _ceiling(texture: Texture, slopes: Slopes, rows: Array) -> float:
-    """The largest slope that is believed on one run's word. No slope is larger than all of them together."""
-    sizes = np.r_[row_norms(rows[worked(rows)]), row_norms(slopes.rows)]
-    together = 3 * np.sqrt(slopes.flat.size) * texture.slope
-    return float(min(together, SURPRISING * np.quantile(sizes, 0.9, method="lower")) if sizes.size > 4 else together)
+def _surprises(texture: Texture, slopes: Slopes, rows: Array, before: Array) -> Mask:
+    """Which slopes are too large to be believed on one run's word: for the ladder, the others, or their own past."""
+    sizes, past = row_norms(rows), row_norms(before)
+    others = np.r_[sizes[worked(rows)], row_norms(slopes.rows)]
+    # No slope is larger than all of them together.
+    ceiling = 3 * np.sqrt(slopes.flat.size) * texture.slope
+    if others.size > 4:
+        ceiling = min(ceiling, SURPRISING * np.quantile(others, 0.9, method="lower"))
+    return np.where(past > 0, sizes > SURPRISING / 2 * past, sizes > ceiling)
+
+
+def _second_opinion(lab: Lab, first: Array, second: Array, before: Array) -> tuple[Array, Mask]:
+    """A slope that grows as its probe shortens has crossed a jump again. Then the earlier slope stands, in doubt."""
+    lab.discarded += int(np.sum(SURPRISING * row_norms(second) < row_norms(first)))
+    grown = np.abs(second) > np.maximum(2 * np.abs(first), row_norms(first)[:, None] / SURPRISING)
+    jumped = np.any(grown, axis=1) & (row_norms(second) > 2 * row_norms(first))
+    mended = np.where(row_norms(before)[:, None] > 0, before, np.where(grown, 0, second))
+    return np.where(jumped[:, None], mended, second), jumped

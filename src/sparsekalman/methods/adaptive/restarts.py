@@ -10,7 +10,9 @@ from sparsekalman.methods.adaptive import judging
 from sparsekalman.methods.adaptive.choosing import outliers_of
 from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, squares, worked
 from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import Search
+from sparsekalman.methods.adaptive.state import Search, Site
+from sparsekalman.methods.adaptive.supports import Supports
+from sparsekalman.methods.adaptive.surrogate import Surrogate
 
 MOST_STARTS = 4
 SCOUTS, FIRST_SCOUTS = 48, 4
@@ -18,6 +20,8 @@ SCOUTS, FIRST_SCOUTS = 48, 4
 COST, RUNS_ANYWAY = 3, 500
 # The model is linear if it follows its slopes to within this share, all over the prior.
 LINEAR = 1e-3
+# A jump is looked for at these many deviations from the estimate, both ways.
+JUMP_REACHES = np.array([3, 3, 6, 6, 12, 12, 24, 24])
 
 
 def score(search: Search) -> float:
@@ -88,3 +92,26 @@ def _scouts(lab: Lab, x: Array) -> Array:
         values[:, column] = ndtri((np.arange(mine.size) + rng.uniform(0.01, 0.99)) / mine.size)
         xs[mine, column] = lab.inward(np.zeros(x.size), values)[:, column]
     return xs
+
+
+def across_a_jump(lab: Lab, search: Search) -> Asking[Site | None]:
+    """Outliers may be outputs that jump close by. Gives a run within the fit's uncertainty at which they have gone."""
+    site, surrogate = search.site, Surrogate.of(lab.task, search)
+    supports = Supports(surrogate)
+    fit = supports.evaluate(supports.support_of(surrogate.origin), search.slab)
+    if fit.columns.size == 0 or lab.room < 4 * JUMP_REACHES.size:
+        return None
+    moves = np.zeros((JUMP_REACHES.size, site.x.size))
+    directions = lab.rng.standard_normal((JUMP_REACHES.size, fit.columns.size))
+    moves[:, surrogate.columns[fit.columns]] = (
+        directions * (JUMP_REACHES / row_norms(directions))[:, None]
+    ) @ fit.root.T
+    xs = lab.as_run(site.x + np.vstack([moves, -moves]))
+    residuals = yield from lab.run(xs)
+    # Only what the slopes did not forecast counts.
+    left = row_norms(residuals - search.slopes.along(xs - site.x)) ** 2 - squares(surrogate.residual)
+    crossed = left < (squares(site.residual) - squares(surrogate.residual)) / 2
+    if not crossed.any():
+        return None
+    row = np.flatnonzero(crossed)[best_row(residuals[crossed])]
+    return Site(xs[row], residuals[row])

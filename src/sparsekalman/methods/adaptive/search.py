@@ -19,7 +19,6 @@ from sparsekalman.methods.records import Round
 
 MOST_REPLANS = 4
 COOLING = 10
-MOST_SHARPENINGS = 4
 
 
 def begin(lab: Lab, inherited: Inheritance | None) -> Asking[Search]:
@@ -62,7 +61,7 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     if noise.tempered > noise.variance:
         cooler = replace(noise, tempered=max(noise.tempered / COOLING, noise.variance))
         return replace(search, noise=cooler, trust=Trust(max(search.trust.radius, search.texture.length)), aims=())
-    if search.effort == COARSE and search.sharpenings < MOST_SHARPENINGS:
+    if search.effort == COARSE and search.sharpenings < moving.MOST_SHARPENINGS:
         return (yield from measuring.sharpen(lab, search))
     if (chosen := groups.hiding_stand_ins(search, in_play(lab, search))).size:
         return (yield from groups.split(lab, search, chosen))
@@ -76,7 +75,7 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         if contested := (yield from rivals.contest(lab, search, open_to_new=sound)):
             return moving.recorded(lab, contested)
     if noise.outliers.size and not lab.settings.robust:
-        return _with_outliers_put_back(lab, search)
+        return (yield from _with_outliers_put_back(lab, search))
 
     search = replace(search, stop_reason="stalled" if moving.is_stuck(search, plan) else "converged")
     best = restarts.better_of(search)
@@ -88,7 +87,10 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     return (yield from closing.close(lab, best))
 
 
-def _with_outliers_put_back(lab: Lab, search: Search) -> Search:
+def _with_outliers_put_back(lab: Lab, search: Search) -> Asking[Search]:
+    if search.effort == EXACT and (site := (yield from restarts.across_a_jump(lab, search))):
+        moved = replace(search, site=site, slopes=search.slopes.stale(), staleness=np.nan, discounting=False)
+        return moving.recorded(lab, replace(moved, trust=Trust(search.texture.length), aims=()))
     explained_by = no_indices() if judging.is_poor(lab.task, search) else search.noise.outliers
     return replace(search, discounting=False, explained_by=explained_by, trust=Trust(search.texture.length), aims=())
 

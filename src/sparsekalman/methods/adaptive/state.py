@@ -86,6 +86,11 @@ class Slopes:
     def of(self, indices: Indices) -> Array:
         return self.rows[np.searchsorted(self.known, indices)]
 
+    def or_zero(self, indices: Indices) -> Array:
+        rows, known = np.zeros((indices.size, self.rows.shape[1])), self.is_known[indices]
+        rows[known] = self.of(indices[known])
+        return rows
+
     def along(self, moves: Array) -> Array:
         """The forecast change of the residual for each of `moves`."""
         return moves[..., self.known] @ self.rows

@@ -1,6 +1,7 @@
 """Figures 10 and 11, which are this project's own."""
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from sparsekalman.paper.figures.style import COLOURS, TRUTH, Drawing, canvas
 from sparsekalman.paper.labels import LABELS
@@ -37,8 +38,9 @@ def scaling(store: Store, observations: int) -> Drawing:
         ax.loglog(dims, np.median(runs, axis=1), label=f"{label} ({right})", **style)
     ax.plot(dims, dims, "k--", linewidth=0.9, label="runs = d")
     ax.set_xticks(dims, [f"{dim:,.0f}" for dim in dims])
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.set(xlabel="parameters d", ylabel="model runs")
     ax.set_title(f"Five active parameters in tanh(Au/2), with {observations:,} data: median and range over seeds")
-    return Drawing.with_legend(figure, 3)
+    return Drawing.with_legend(figure, 2)
