@@ -18,6 +18,7 @@ def read(tmp_path, content):
     [
         *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         PLAIN.replace("\n", "\r"),
+        PLAIN.replace("sd\n", "sd\n,m,m\n").encode() + b"# caf\xe9",
         PLAIN.replace(",", "\t").replace("\n", "\r\n"),
         PLAIN.replace(",", "   "),
         PLAIN.replace("é", "e\u0301"),
@@ -58,9 +59,17 @@ def test_the_rest_of_the_file_says_what_a_mark_means(tmp_path, content, value):
         ('name,value,sd,note\na,1,1,"open\nb,2,1,\n', "line 2: a quote"),
         ("name,value,sd\n", "no rows"),
         ("a,1,1\n", "no header"),
+        ("name,value,sd\nпоток,1,1".encode("cp1251"), "line 2: .*name its code page"),
+        ("name,value,sd\na,1,1\nb,2,1\nTotal,3,2", "line 4: 'Total' is the sum"),
         (b"PK\x03\x04", "Save it as CSV"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused_by_name(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_a_named_code_page_is_used_for_what_is_not_unicode(tmp_path):
+    for encoding in ("cp1251", "utf-8"):
+        (tmp_path / "t.csv").write_bytes("name,value\nпоток,1".encode(encoding))
+        assert read_table(tmp_path / "t.csv", ("name", "value"), (), "cp1251")[0].cells["name"] == "поток"

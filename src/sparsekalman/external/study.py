@@ -18,10 +18,10 @@ from sparsekalman.problem.hyperpriors import Lp
 from sparsekalman.problem.problem import Problem
 
 # The keys of each table of the file, with their types. A key of `OPTIONAL` may be left out.
-TOP = {"parameters": str, "observations": str, "model": dict, "solver": dict}
+TOP = {"parameters": str, "observations": str, "encoding": str, "model": dict, "solver": dict}
 MODEL = {"command": str, "folder": str, "templates": list | str, "output": str, "timeout": int | float}
 SOLVER = {"method": str, "seed": int, "p": int | float, "outer_iterations": int, "tol": int | float}
-OPTIONAL = {"solver", "timeout", *SOLVER}
+OPTIONAL = {"encoding", "solver", "timeout", *SOLVER}
 WANTED = {
     str: "text in quotes",
     dict: "a table",
@@ -46,8 +46,13 @@ def read_study(path: Path, failed_runs: Path | None = None) -> Study:
     top = source.checked(source.parsed(), TOP)
     model = source.checked(top["model"], MODEL)
     files = tuple(source.file(key, top[key]) for key in ("parameters", "observations"))
-    parameters = read_table(files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse"))
-    observations = read_table(files[1], ("name", "value", "sd"))
+    try:
+        code_page = top.get("encoding")
+        b"a".decode(code_page or "ascii", errors="replace")
+    except LookupError:
+        raise ValueError(f"{source.place('encoding')}: {code_page!r} is not a code page, as 'cp1251' is") from None
+    parameters = read_table(files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse"), code_page)
+    observations = read_table(files[1], ("name", "value", "sd"), (), code_page)
     problem = _problem(parameters, observations)
     options = _options(source, top.get("solver", {}), [row.flag("sparse", True) for row in parameters])
     with source.blaming(top.get("solver", {})):

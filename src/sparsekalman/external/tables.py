@@ -3,13 +3,14 @@
 import csv
 import difflib
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from sparsekalman.external.readings import as_number
-from sparsekalman.external.text import nearest, read_text, tidy
+from sparsekalman.external.text import is_unicode, nearest, read_text, tidy
 
 DELIMITERS = ",;\t| "
 # The header is looked for in so many rows, and a heading this like a known one is taken for a slip.
@@ -19,6 +20,8 @@ FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "faux"), False),
 }
+# Another code page, read as Windows-1252, gives runs of accented letters that no Western word has.
+FOREIGN = re.compile(r"[^\0-\x7f]{3}|\ufffd")
 # A number whose one mark could be decimal, or could set off thousands.
 EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 GROUPED = re.compile(
@@ -39,7 +42,7 @@ class Row:
         text = self.cells[column].replace("\u2212", "-")
         if text.casefold() in BLANKS:
             if blank is None:
-                raise ValueError(f"{self.place}: {column} of {self.cells['name']!r} is empty")
+                raise ValueError(f"{self.place}: {column} of {self.cells['name']!r} is {text or 'empty'}")
             return blank
         if blank is not None and text.casefold().replace("infinity", "inf").replace("∞", "inf").lstrip("+") == str(
             blank
@@ -65,9 +68,11 @@ class Row:
         return FLAGS.get(text, blank)
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
+def read_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), code_page: str | None = None
+) -> list[Row]:
     """The rows under the header, each with a name of its own."""
-    text = read_text(path)
+    text, guessed = read_text(path, code_page), code_page is None and not is_unicode(path.read_bytes())
     delimiter, header_line, header = _find_header(path, text, required)
     columns = _columns(f"{path}, line {header_line}", header, required, optional)
     found: dict[str, tuple[int, dict[str, str]]] = {}
@@ -79,6 +84,14 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         row = {
             name: cells[index] if index is not None and index < len(cells) else "" for name, index in columns.items()
         }
+        if not (found or row["name"] or any(map(_looks_numeric, cells))):
+            # A row of units.
+            continue
+        if guessed and FOREIGN.search(row["name"]):
+            raise ValueError(
+                f"{path}, line {line}: the file is neither Unicode nor Western text, so {row['name']!r} cannot be "
+                'read. Save it as UTF-8, or name its code page in the study, as in encoding = "cp1251"'
+            )
         if not row["name"]:
             raise ValueError(f"{path}, line {line}: the name is empty")
         if row["name"] in found:
@@ -87,18 +100,28 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     if not found:
         raise ValueError(f"{path} has no rows below its header")
     marks = _marks([text for _, row in found.values() for name, text in row.items() if name != "name"], delimiter)
-    return [Row(f"{path}, line {line}", row, marks) for line, row in found.values()]
+    rows = [Row(f"{path}, line {line}", row, marks) for line, row in found.values()]
+    _refuse_a_total(rows)
+    return rows
+
+
+def _refuse_a_total(rows: list[Row]) -> None:
+    *others, last = rows
+    if len(others) > 1 and re.match(r"(grand )?total|sum", last.cells["name"], re.IGNORECASE):
+        total = math.fsum(row.number("value", 0.0) for row in others)
+        if total and math.isclose(last.number("value", 0.0), total):
+            raise ValueError(
+                f"{last.place}: {last.cells['name']!r} is the sum of the rows above. Remove it, or rename it"
+            )
 
 
 def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    # A quote that is never closed swallows the rest of the file, and this last line with it.
+    reader = csv.reader(io.StringIO(f"{text}\n\0"), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
-            # An open quote swallows the rows after it.
-            if any(
-                delimiter in cell.partition("\n")[2] and cell.count("\n") > 1 for cell in cells[-1:]
-            ) and reader.line_num >= text.count("\n"):
+            if cells and cells[-1].endswith("\n\0"):
                 raise csv.Error("a quote is opened here and never closed")
             yield line, [tidy(cell) for cell in cells]
             line = reader.line_num + 1
@@ -113,9 +136,7 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, i
     for delimiter in DELIMITERS:
         for line, row in enumerate(top.split("\n"), start=1):
             cells = next(
-                csv.reader(
-                    [row[: csv.field_size_limit()].replace("\0", "")], delimiter=delimiter, skipinitialspace=True
-                ),
+                csv.reader([row[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True),
                 [],
             )
             header = [tidy(cell).casefold() for cell in cells]
@@ -142,15 +163,14 @@ def _columns(place: str, header: list[str], required: Sequence[str], optional: S
 
 
 def _check_length(place: str, cells: list[str], header: list[str], delimiter: str) -> None:
-    split_number = delimiter == "," and re.search(r",-?\d+,\d+,", ",".join(cells) + ",")
-    if any(cells[len(header) :]) or (
-        len(cells) > len(header) and split_number and len(cells) > len(header) + (not cells[-1] and cells[-2] != "")
-    ):
-        hint = " If a number has a decimal comma, quote it or use a point." * (delimiter == ",")
-        raise ValueError(f"{place}: there are {len(cells)} cells, but {len(header)} columns.{hint}".rstrip("."))
-    if len(cells) == 1 or (
-        delimiter == " " and len([cell for cell in cells if cell]) != len([heading for heading in header if heading])
-    ):
+    """Empty cells at a row's end are harmless, unless a decimal comma may have pushed them there."""
+    beyond = cells[len(header) :]
+    split_number = delimiter == "," and re.search(r",-?\d+,\d+,", ",".join(cells))
+    if any(beyond) or (beyond and split_number and not cells[len(header) - 1]):
+        hint = ". If a number has a decimal comma, quote it or use a point" * (delimiter == ",")
+        raise ValueError(f"{place}: there are {len(cells)} cells, but {len(header)} columns{hint}")
+    # Between blanks, an empty cell leaves no trace.
+    if len(cells) == 1 or (delimiter == " " and sum(map(bool, cells)) != sum(map(bool, header))):
         raise ValueError(f"{place}: {delimiter.join(cells)!r} does not have the header's columns")
 
 

@@ -15,7 +15,9 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 # What editors and web pages leave in text without showing it.
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"))
+# For each byte that is no part of UTF-8, as `surrogateescape` gives it, its letter in Windows-1252.
+WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def wide_encoding(raw: bytes) -> str | None:
@@ -28,22 +30,25 @@ def wide_encoding(raw: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(\0[^\0]){2}", raw) else None
 
 
-def decode(raw: bytes) -> str:
-    """What is not Unicode is read as Windows-1252. Every code page has the same digits, so only a name can suffer."""
+def decode(raw: bytes, code_page: str | None = None) -> str:
+    """What is not Unicode is read in `code_page`, or else byte by byte as Windows-1252."""
     if wide := wide_encoding(raw):
         return raw.decode(wide, errors="replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if code_page is not None and not is_unicode(raw):
+        return raw.decode(code_page, errors="replace")
+    return raw.decode("utf-8", errors="surrogateescape").translate(WESTERN)
 
 
-def read_text(path: Path) -> str:
+def is_unicode(raw: bytes) -> bool:
+    return wide_encoding(raw) is not None or raw.decode("utf-8", errors="ignore").encode() == raw
+
+
+def read_text(path: Path, code_page: str | None = None) -> str:
     """With plain line ends."""
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook, not text. Save it as CSV")
-    return re.sub(r"\r+\n|\r", "\n", decode(raw)).translate(INVISIBLE).rstrip("\0")
+    return re.sub(r"\r+\n|\r", "\n", decode(raw, code_page)).translate(INVISIBLE)
 
 
 def tidy(name: str) -> str:

@@ -1,6 +1,7 @@
 """Measure a noisy model: its value by repeated runs, and its slopes by regression on an ensemble."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -17,7 +18,7 @@ MATTERS = 0.1
 TRIAL_RUNS = {EXACT: 1, COARSE: 4, FINE: 8}
 SITE_RUNS = {COARSE: 8, FINE: 160}
 PAIRS_EACH, FEWEST_PAIRS = {COARSE: 1, FINE: 4}, {COARSE: 16, FINE: 48}
-LONGEST_SPREAD = 0.75
+LONGEST_SPREAD, MOST_ENSEMBLES = 0.75, 5
 # Equal inputs would give a deterministic model's same error, so its repeats lie this share of the spread apart.
 JITTER = 0.25
 # A run this many times further from the others than is typical is wrong.
@@ -58,12 +59,52 @@ def average_site(lab: Lab, search: Search) -> Asking[Search]:
 
 
 def regress(lab: Lab, search: Search, indices: Indices) -> Asking[Search]:
-    """Move all of `indices` at once, in opposite pairs so that curvature cancels. Every run informs every slope."""
+    """Move all of `indices` at once, so that every run informs every slope. Repeat if the spread was far off."""
+    roughness, cost = search.texture.roughness, regression_runs(search, indices.size)
+    widest = np.minimum(LONGEST_SPREAD, (lab.bounds[1] - lab.bounds[0])[indices] / 2)
+    spreads, found = np.minimum(search.slopes.lengths[indices], widest), None
+    for _ in range(MOST_ENSEMBLES):
+        if (fit := (yield from _ensemble(lab, search, indices, spreads))) is None:
+            spreads = spreads / 2
+            continue
+        found, signal = fit, float(np.linalg.norm(fit.responses))
+        too_wide = fit.curvature > max(signal / 3, 3 * roughness)
+        drowned = signal < 2 * np.linalg.norm(fit.errors) and fit.curvature < roughness
+        if lab.room <= 2 * cost or not (too_wide or (drowned and 2 * spreads.max() < widest.max())):
+            break
+        spreads = np.minimum(spreads * (_growth(fit, roughness) if too_wide else 4), widest)
+    if found is None:
+        raise TooFewRuns(f"as did too many in {MOST_ENSEMBLES} ever narrower ensembles")
+
+    # The weak parameters will move further than the strong, so that each gets a like share of the signal.
+    sizes = np.maximum(row_norms(found.responses), 1e-9 * roughness)
+    shares = np.clip(np.sqrt(np.mean(sizes**2)) / sizes, 0.5, 2)
+    lengths = np.minimum(found.spreads * _growth(found, roughness) * shares, LONGEST_SPREAD)
+    rows, errors = found.responses / found.spreads[:, None], found.errors / found.spreads
+    slopes = search.slopes.with_rows(
+        indices, rows, errors=errors, quality=TWO_SIDED, lengths=lengths, bends=np.nan, flat=False
+    )
+    return replace(search, slopes=slopes)
+
+
+def regression_runs(search: Search, count: int) -> int:
+    return 2 * max(PAIRS_EACH[search.effort] * count + 4, FEWEST_PAIRS[search.effort])
+
+
+class _Regression(NamedTuple):
+    """The change of the residual over each parameter's spread, its error's size, and that of one run's curvature."""
+
+    spreads: Array
+    responses: Array
+    errors: Array
+    curvature: float
+
+
+def _ensemble(lab: Lab, search: Search, indices: Indices, spreads: Array) -> Asking[_Regression | None]:
+    """Members come in opposite pairs, so that curvature cancels. `None` if too few worked."""
     site, roughness = search.site, search.texture.roughness
-    lower, upper = (side[indices] for side in lab.bounds)
-    spreads = np.minimum(search.slopes.lengths[indices], np.minimum(LONGEST_SPREAD, (upper - lower) / 2))
-    signs = _design(lab, indices.size, max(PAIRS_EACH[search.effort] * indices.size + 4, FEWEST_PAIRS[search.effort]))
-    middle = np.clip(site.x[indices], lower + spreads, upper - spreads)
+    signs = _design(lab, indices.size, regression_runs(search, indices.size) // 2)
+    middle = np.clip(site.x[indices], lab.bounds[0][indices] + spreads, lab.bounds[1][indices] - spreads)
     xs = np.tile(site.x, (2 * len(signs), 1))
     xs[:, indices] = middle + spreads * np.vstack([signs, -signs])
     ahead, back = np.split((yield from lab.run(xs)), 2)
@@ -77,52 +118,28 @@ def regress(lab: Lab, search: Search, indices: Indices) -> Asking[Search]:
     odd = np.where(lone[:, None], np.nan_to_num(ahead - centre) - np.nan_to_num(back - centre), (ahead - back) / 2)
     design, odd = signs[kept | lone], odd[kept | lone]
     if len(design) <= indices.size or np.linalg.matrix_rank(design) < indices.size:
-        return (yield from _again(lab, search, indices, spreads / 2))
+        return None
     inverse = np.linalg.inv(design.T @ design)
     responses = inverse @ (design.T @ odd)
-    scatter = np.sum((odd - design @ responses) ** 2) / (len(design) - indices.size)
+    scatter = max(np.sum((odd - design @ responses) ** 2) / (len(design) - indices.size), roughness**2 / 2)
 
-    # The best spread is that at which the curvature in one run is as large as its noise.
+    # What cancels within the pairs does less harm than what does not.
     offset = even[kept] - ((middle - site.x[indices]) / spreads) @ responses
-    bent = np.sum(offset**2) / max(kept.sum(), 1) - roughness**2 * (0.5 + 1 / site.runs)
-    curvature = np.sqrt(max(bent / 4, 0) + max(scatter - roughness**2 / 2, 0)) + 1e-3 * roughness
-    signal = np.linalg.norm(responses)
-    factor = np.clip(np.sqrt(roughness / curvature), 1 / 4, 2)
-    too_wide = curvature > max(signal / 3, 3 * roughness) and spreads.max() > search.texture.probe / 20
-    drowned = signal**2 < 4 * scatter * inverse.trace() and factor > 1
-    drowned &= 2 * spreads.max() < min(LONGEST_SPREAD, np.max(upper - lower) / 2)
-    if (too_wide or drowned) and lab.room > 2 * len(xs):
-        return (yield from _again(lab, search, indices, spreads * (4 if drowned else factor)))
-    # The weak parameters move further than the strong, so that each gets a like share of the signal.
-    shares = np.clip(signal / np.sqrt(indices.size) / np.maximum(row_norms(responses), 1e-9 * roughness), 0.5, 2)
-    errors = np.sqrt(max(scatter, roughness**2 / 2) * inverse.diagonal()) / spreads
-    lengths = np.minimum(spreads * factor * shares, LONGEST_SPREAD)
-    entries = {"errors": errors, "quality": TWO_SIDED, "lengths": lengths, "bends": np.nan, "flat": False}
-    return replace(search, slopes=search.slopes.with_rows(indices, responses / spreads[:, None], **entries))
+    cancelled = np.sum(offset**2) / max(kept.sum(), 1) - roughness**2 * (0.5 + 1 / site.runs)
+    curvature = float(np.sqrt(max(cancelled / 4, 0) + scatter - roughness**2 / 2))
+    return _Regression(spreads, responses, np.sqrt(scatter * inverse.diagonal()), curvature)
 
 
-def regression_runs(search: Search, count: int) -> int:
-    return 2 * max(PAIRS_EACH[search.effort] * count + 4, FEWEST_PAIRS[search.effort])
-
-
-def _again(lab: Lab, search: Search, indices: Indices, spreads: Array) -> Asking[Search]:
-    if spreads.max() < search.texture.probe / 100:
-        raise TooFewRuns("and the ensemble could not be made narrow enough to work")
-    return (
-        yield from regress(lab, replace(search, slopes=search.slopes.with_entries(indices, lengths=spreads)), indices)
-    )
+def _growth(fit: _Regression, roughness: float) -> float:
+    """The best spread is that at which the curvature in one run is as large as its noise."""
+    return float(np.clip(np.sqrt(roughness / (fit.curvature + 1e-3 * roughness)), 1 / 4, 2))
 
 
 def _design(lab: Lab, count: int, rows: int) -> Array:
-    """Columns of ±1, from Hadamard blocks, which are orthogonal. Random ones would need twice the rows."""
+    """About so many rows of ±1, from Hadamard blocks. Their columns are orthogonal; random ones need twice the rows."""
     order = 1 << count.bit_length()
-    if order > 1.5 * rows:
-        return np.linalg.qr(lab.rng.standard_normal((rows, count)))[0] * np.sqrt(rows)
-    blocks = [
-        hadamard(order)[:, lab.rng.permutation(order)[:count]] * lab.signs(count)
-        for _ in range(max(2, round(rows / order)) if order - count < 4 else max(1, round(rows / order)))
-    ]
-    return np.vstack(blocks)
+    blocks = max(round(rows / order), 2 if order - count < 4 else 1)
+    return np.vstack([hadamard(order)[:, lab.rng.permutation(order)[:count]] * lab.signs(count) for _ in range(blocks)])
 
 
 def _samples(lab: Lab, search: Search, xs: Array, count: int) -> Asking[list[Array]]:

@@ -14,7 +14,7 @@ from sparsekalman.methods.adaptive.state import BEND, COARSE, EXACT, FINE, STALE
 # Probes are one-sided until a step fails or little is left to gain, unless no support is chosen among this few.
 MOST_TWO_SIDED = 20
 # A noisy model's ensemble moves every parameter if there are no more than this, and else this many at a time.
-SMALL, LARGEST_ENSEMBLE = 31, 127
+SMALL, LARGEST_ENSEMBLE = 31, 120
 # A first ensemble changes the outputs by this many times the noise.
 FIRST_SIGNAL = 4
 # The runs that a sweep leaves of a budget, for steps.

@@ -83,10 +83,10 @@ def refresh_stand_ins(lab: Lab, search: Search) -> Asking[Search | None]:
 def _check_stale(lab: Lab, search: Search) -> Asking[Search]:
     """Move all stale parameters in one run, to see how far their slopes still hold; and the flat ones in two."""
     slopes, x = search.slopes, search.site.x
-    stale = slopes.is_known & (slopes.quality == STALE) & ~slopes.flat
     # Each moves the outputs alike, so that a weak parameter's change of slope is seen too.
     sizes = np.zeros(x.size)
     sizes[slopes.known] = row_norms(slopes.rows)
+    stale = (sizes > 0) & (slopes.quality == STALE)
     effect = np.median(sizes[stale] * slopes.lengths[stale]) / np.sqrt(stale.sum()) if stale.any() else 0.0
     lengths = np.where(stale, np.minimum(effect / np.where(stale, sizes, 1), slopes.lengths), slopes.lengths)
     moves = [lab.signs(x.size) * lengths * stale] * bool(stale.any())
