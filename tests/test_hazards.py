@@ -168,3 +168,7 @@ def test_lorenz_96_is_found_from_its_time_averages():
     result = sk.solve(model, problem, vectorized=True, seed=0)
     assert result.active.tolist() == [3, 11]
     assert result.evaluations <= 1000
+
+
+def test_an_observation_on_the_verge_of_being_an_outlier_starts_no_cycle():
+    assert studies.trial("bound_07", 32)["runs"] <= 300

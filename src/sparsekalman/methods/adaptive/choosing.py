@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Indices
+from sparsekalman.arrays import Indices, no_indices
 from sparsekalman.methods.adaptive.judging import is_beyond_noise, is_poor
 from sparsekalman.methods.adaptive.lab import Lab, squares
 from sparsekalman.methods.adaptive.levels import estimate_variance
@@ -21,23 +21,28 @@ TEMPERING = 1 / 500
 MOST_AIMS = 3
 # After this many changes of aim with the fit no better, the support stays as it is.
 MOST_CHANGES = 12
+# Once observations have been taken back this often with the fit no better, the outliers stay as they are.
+MOST_FLIPS = 3
 MOST_OUTLYING_SHARE = 0.25
 
 
 def choose(lab: Lab, search: Search, thorough: bool, robust: bool) -> tuple[Search, Plan]:
     """`thorough` also looks for supports far from the present one, and `robust` for outliers."""
-    search = replace(search, noise=replace(search.noise, outliers=search.noise.outliers[:0]))
-    chosen = _plan(lab, search, thorough)
-    while robust and (better := _with_more_outliers(lab, search, *chosen, thorough)):
-        chosen = better
-    return chosen
+    before = search.noise.outliers
+    if robust and search.flips >= MOST_FLIPS:
+        return _plan(lab, search, thorough)
+    start = replace(search, noise=replace(search.noise, outliers=no_indices()))
+    search, plan = _plan(lab, start, thorough)
+    while robust and (better := _with_more_outliers(lab, start, search, plan, thorough)):
+        search, plan = better
+    return replace(search, flips=search.flips + (not np.isin(before, search.noise.outliers).all())), plan
 
 
 def outliers_of(lab: Lab, search: Search) -> tuple[Indices, bool]:
     """The observations that a robust fit would discount, and whether it would then leave only noise."""
     if search.explained_by.size and is_poor(lab.task, search):
         return search.explained_by, True
-    robust, plan = choose(lab, replace(search, aims=()), thorough=is_poor(lab.task, search), robust=True)
+    robust, plan = choose(lab, replace(search, aims=(), flips=0), thorough=is_poor(lab.task, search), robust=True)
     left, outliers = plan.surrogate.squares(plan.target) / plan.surrogate.variance, robust.noise.outliers
     return outliers, outliers.size > 0 and not is_beyond_noise(left, plan.spare_observations)
 

@@ -13,6 +13,8 @@ from sparsekalman.methods.task import Task, fits_poorly
 
 # A fit is poor if noise leaves such a sum of squares this seldom, and if that is this many times the expected one.
 RARITY, EXCESS = 1e-4, 1.25
+# A stand-in leaves less than this many times the expected sum of squares.
+FAR_OFF = 10
 # With the noise estimated, a fit that leaves this share of the data's variation has explained little.
 LITTLE = 0.7
 # A residual whose neighbours are this correlated has a pattern that the model missed.
@@ -34,6 +36,15 @@ def is_poor(task: Task, search: Search) -> bool:
         # A penalty shrinks the estimate, and so raises the residual by design.
         return fits_poorly(residual)
     return is_beyond_noise(squares(residual), surrogate.observations)
+
+
+def is_hopeless(task: Task, search: Search) -> bool:
+    """A poor fit that no stand-in would mend, since it has another cause or is too far off."""
+    if not is_poor(task, search):
+        return False
+    surrogate = Surrogate.of(task, search)
+    far_off = squares(surrogate.residual) > FAR_OFF * surrogate.variance * surrogate.observations
+    return far_off or search.explained_by.size > 0 or bool(on_bound(task, search).any())
 
 
 def is_clear_cut(task: Task, search: Search) -> bool:

@@ -57,7 +57,7 @@ def _least_gain(search: Search, plan: Plan) -> float:
 def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     task, before, misfit = lab.task, search.site, squares(search.site.residual)
     if misfit < search.aims_misfit - PROGRESS * plan.surrogate.variance:
-        search = replace(search, aims=(), aims_misfit=misfit)
+        search = replace(search, aims=(), flips=0, aims_misfit=misfit)
     if plan.aim != tuple(np.flatnonzero(measuring.in_play(lab, search)).tolist()):
         search = replace(search, aims=(*search.aims, plan.aim))
     site, trust = yield from stepping.step(lab, search, plan)
@@ -74,6 +74,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     # Once the steps have cost as much as a sweep, stale slopes are likely to be what holds them up.
     stale = int(np.sum((search.slopes.quality == STALE) & ~measuring.in_play(lab, search)))
     due = search.groups is None and 0 < stale < min(lab.spent - search.swept_runs, lab.room - measuring.RESERVE)
+    due &= squares(site.residual) < search.aims_misfit - PROGRESS * plan.surrogate.variance
     return measuring.start_sweep(lab, search) if due and judging.is_poor(task, search) else search
 
 

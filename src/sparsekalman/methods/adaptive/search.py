@@ -60,7 +60,9 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         return measured
     if noise.tempered > noise.variance:
         cooler = replace(noise, tempered=max(noise.tempered / COOLING, noise.variance))
-        return replace(search, noise=cooler, trust=Trust(max(search.trust.radius, search.texture.length)), aims=())
+        return replace(
+            search, noise=cooler, trust=Trust(max(search.trust.radius, search.texture.length)), aims=(), flips=0
+        )
     if search.effort == COARSE and search.sharpenings < moving.MOST_SHARPENINGS:
         return (yield from measuring.sharpen(lab, search))
     if (chosen := groups.hiding_stand_ins(search, in_play(lab, search))).size:
@@ -68,11 +70,10 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     if np.isnan(search.staleness):
         return (yield from reviewing.review_stale(lab, search))
     if selects(lab.task) and search.effort == EXACT:
-        # After a poor fit the evidence means nothing, and is not worth more runs.
-        sound = not judging.is_poor(lab.task, search)
-        if sound and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
+        hopeful = not judging.is_hopeless(lab.task, search)
+        if hopeful and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
             return refreshed
-        if contested := (yield from rivals.contest(lab, search, open_to_new=sound)):
+        if contested := (yield from rivals.contest(lab, search, open_to_new=hopeful)):
             return moving.recorded(lab, contested)
     if noise.outliers.size and not lab.settings.robust:
         return (yield from _with_outliers_put_back(lab, search))

@@ -193,6 +193,7 @@ class Search:
         effort: `EXACT`, `COARSE` or `FINE`, and `sharpenings` how often it has become the last.
         slab: The variance of an active parameter.
         aims: Each support that a step has aimed at since the fit last improved much, and `aims_misfit` that fit.
+        flips: How often since then an outlier has been taken back.
         swept_runs: The runs made when all slopes were last measured.
         gauged_misfit: The sum of squares where the texture was last measured.
         staleness: The share by which the stale slopes are off at this site, or NaN if that has not been tried.
@@ -220,6 +221,7 @@ class Search:
     slab: float = 1.0
     aims: tuple[tuple[int, ...], ...] = ()
     aims_misfit: float = float("inf")
+    flips: int = 0
     swept_runs: int = 0
     gauged_misfit: float = float("inf")
     staleness: float = float("nan")
