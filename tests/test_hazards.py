@@ -1,5 +1,6 @@
 """`Adaptive` on rough, noisy and ambiguous models. The workflow's measuring table has more seeds."""
 
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -51,6 +52,9 @@ VARIANTS = {
     "two digits": lambda f, u, rng: f(np.array([float(f"{value:.2g}") for value in u])),
     "coarse outputs": lambda f, u, rng: np.round(f(u), 2),
     "noise above the data's": lambda f, u, rng: f(u) + rng.normal(0, 0.05, 30),
+    "chaos with a fixed seed": lambda f, u, rng: (
+        f(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.01, 30)
+    ),
     "noise that grows": lambda f, u, rng: f(u) * rng.normal(1, 0.02, 30),
     "noise and failures": lambda f, u, rng: f(u) + rng.normal(0, 0.01, 30) if rng.random() > 0.1 else None,
     "zeros now and then": lambda f, u, rng: f(u) * (rng.random() > 0.1),

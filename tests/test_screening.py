@@ -109,3 +109,11 @@ def test_only_what_the_first_groups_need_is_asked_for_at_the_start():
     assert len(sk.Inversion(problem).ask()) < 100
     with pytest.raises(MemoryError):
         sk.Inversion(problem, method=sk.Adaptive(screen=False))
+
+
+def test_a_noisy_model_is_screened_too():
+    rng = np.random.default_rng(1)
+    result = solved(lambda u: forward(u) + rng.normal(0, 0.003, 300))
+    assert result.active.tolist() == [7, 8, 400]
+    assert result.evaluations < 2 * DIM
+    assert result.unprobed.size > DIM / 2

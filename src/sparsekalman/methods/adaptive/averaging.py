@@ -104,6 +104,9 @@ def _ensemble(lab: Lab, search: Search, indices: Indices, spreads: Array) -> Ask
     """Members come in opposite pairs, so that curvature cancels. `None` if too few worked."""
     site, roughness = search.site, search.texture.roughness
     signs = _design(lab, indices.size, regression_runs(search, indices.size) // 2)
+    if not search.texture.random:
+        # Few parameters have few patterns of signs, and an input that comes again would repeat its error.
+        signs = signs * lab.rng.uniform(0.7, 1, signs.shape)
     middle = np.clip(site.x[indices], lab.bounds[0][indices] + spreads, lab.bounds[1][indices] - spreads)
     xs = np.tile(site.x, (2 * len(signs), 1))
     xs[:, indices] = middle + spreads * np.vstack([signs, -signs])
@@ -147,9 +150,11 @@ def _samples(lab: Lab, search: Search, xs: Array, count: int) -> Asking[list[Arr
     around = np.repeat(xs, count, axis=0)
     jitter = np.zeros_like(around)
     if not search.texture.random:
-        signs = lab.signs(len(around), xs.shape[1])
+        signs = lab.rng.uniform(-1.5, 1.5, around.shape)
         signs[1::2] = -signs[: len(around) - 1 : 2]
-        jitter = lab.as_run(around + JITTER * search.slopes.lengths * signs * search.slopes.is_known) - around
+        # The fewer parameters move, the less curvature shifts the mean.
+        moved = xs.any(axis=0) | (not xs.any())
+        jitter = lab.as_run(around + JITTER * search.slopes.lengths * signs * moved) - around
     residuals = (yield from lab.run(around + jitter)) - search.slopes.along(jitter)
     samples = [block[worked(block)] for block in np.split(residuals, len(xs))]
     return [

@@ -201,9 +201,8 @@ def _release_singles(lab: Lab, search: Search, groups: Groups) -> Asking[Search]
     slopes = search.slopes.with_rows(indices[sound], rows[sound], errors=errors[sound], flat=False)
     if not sound.all():
         slopes = yield from probing.one_sided(lab, groups.anchor, search.texture, slopes, indices[~sound])
-    slopes = slopes.with_entries(
-        indices, quality=ONE_SIDED if np.array_equal(groups.anchor.x, search.site.x) else STALE
-    )
+    fresh = search.effort == EXACT and np.array_equal(groups.anchor.x, search.site.x)
+    slopes = slopes.with_entries(indices, quality=ONE_SIDED if fresh else STALE)
     left = replace(groups, spans=groups.spans[~single], rows=groups.rows[~single], errors=groups.errors[~single])
     return replace(search, slopes=slopes, groups=left if len(left.spans) else None, staleness=np.nan)
 

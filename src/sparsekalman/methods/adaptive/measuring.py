@@ -20,7 +20,9 @@ FIRST_SIGNAL = 4
 # The runs that a sweep leaves of a budget, for steps.
 RESERVE = 6
 # A parameter's stand-ins are those whose slopes lie within this cosine of its own.
-ALIKE = 0.8
+ALIKE, MOST_ALIKE = 0.8, 30
+# A noisy model is still screened if a group's run changes the outputs by this many times the noise.
+AUDIBLE = 4
 
 
 def in_play(lab: Lab, search: Search) -> Mask:
@@ -113,29 +115,43 @@ def regauge(lab: Lab, search: Search) -> Asking[Search]:
 
 
 def begin_averaging(lab: Lab, search: Search) -> Search:
-    """From here on the model is treated as noisy. Slopes from single runs are worth nothing then."""
+    """From here on the model is treated as noisy. Slopes from single runs can at most propose a parameter."""
     texture, dim = search.texture, search.site.x.size
     clearing = FIRST_SIGNAL * texture.roughness / max(texture.slope, texture.roughness)
     spread = min(max(texture.probe, clearing) / np.sqrt(min(dim, LARGEST_ENSEMBLE)), averaging.LONGEST_SPREAD)
     ratio = texture.roughness**2 / search.site.residual.size
     stated = not lab.settings.estimate_noise and 0.4 < ratio < 2.5
-    return replace(
-        search,
-        effort=COARSE,
-        slopes=Slopes.none(dim, search.site.residual.size, spread),
-        groups=None,
-        swept=None,
-        pending=np.arange(dim),
-        noise=replace(search.noise, stated=stated),
-        trust=replace(search.trust, radius=max(search.trust.radius, 1.0), rejections=0, blind_steps=0),
-    )
+    trust = replace(search.trust, radius=max(search.trust.radius, 1.0), rejections=0, blind_steps=0)
+    search = replace(search, effort=COARSE, noise=replace(search.noise, stated=stated), trust=trust)
+    if search.groups is not None and texture.slope * search.groups.length > AUDIBLE * texture.roughness:
+        return replace(search, slopes=replace(search.slopes.stale(), lengths=np.full(dim, spread)))
+    slopes = Slopes.none(dim, search.site.residual.size, spread)
+    return replace(search, slopes=slopes, groups=None, swept=None, pending=np.arange(dim))
 
 
 def sharpen(lab: Lab, search: Search) -> Asking[Search]:
     """Measure a noisy model once more near the answer, with the effort that its intervals need."""
     search = yield from averaging.average_site(lab, replace(search, effort=FINE, sharpenings=search.sharpenings + 1))
     trust = replace(search.trust, rejections=0, blind_steps=0)
-    return replace(search, slopes=search.slopes.stale(), pending=np.arange(search.site.x.size), trust=trust, aims=())
+    pending = np.flatnonzero(worth_an_ensemble(lab, search))
+    return replace(search, slopes=search.slopes.stale(), pending=pending, trust=trust, aims=())
+
+
+def worth_an_ensemble(lab: Lab, search: Search) -> Mask:
+    """Every parameter; or after screening, those in play and their look-alikes."""
+    wanted = in_play(lab, search) | (search.groups is None)
+    wanted[look_alikes(search, in_play(lab, search))] = True
+    return wanted
+
+
+def look_alikes(search: Search, playing: Mask) -> Indices:
+    """The few parameters whose slopes were most like an active one's when both were measured at the same site."""
+    known = search.slopes.known
+    rows, active = search.as_swept(known), search.as_swept(known[playing[known]])
+    cosines = np.abs(active @ rows.T) / np.maximum(np.outer(row_norms(active), row_norms(rows)), np.finfo(float).tiny)
+    cosines[:, playing[known]] = 0
+    closest = np.argsort(-cosines, axis=1, kind="stable")[:, :MOST_ALIKE]
+    return known[closest[np.take_along_axis(cosines, closest, axis=1) > ALIKE]]
 
 
 def like_their_partners(search: Search, wanted: Mask, playing: Mask) -> Search:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Indices, Mask, row_norms
+from sparsekalman.arrays import row_norms
 from sparsekalman.methods.adaptive import averaging, judging, measuring, rivals
 from sparsekalman.methods.adaptive.gauging import RUNS as LADDER_RUNS
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
-from sparsekalman.methods.adaptive.measuring import ALIKE, in_play
+from sparsekalman.methods.adaptive.measuring import in_play
 from sparsekalman.methods.adaptive.mixture import Mixture
 from sparsekalman.methods.adaptive.probing import WORST_BEND
 from sparsekalman.methods.adaptive.state import EXACT, STALE, TWO_SIDED, Search
@@ -18,7 +18,6 @@ ILL_CONDITIONED = 300
 # Slopes that forecast a run to within the first share are as good as new. Beyond the second they are measured again,
 # unless there are more than a few and the fit is clear-cut.
 UNCHANGED, TOO_STALE, FEW = 1e-4, 0.05, 64
-MOST_ALIKE = 30
 # A parameter whose joining would raise the score by less than this is measured again.
 CLOSE_TO_JOINING = 6.0
 
@@ -53,7 +52,8 @@ def needs_averaging(lab: Lab, search: Search) -> bool:
 def review_stale(lab: Lab, search: Search) -> Asking[Search]:
     """Sweep again only where that can change the answer."""
     if search.effort != EXACT:
-        return replace(search, staleness=0.0, pending=np.flatnonzero(search.slopes.quality == STALE))
+        stale = measuring.worth_an_ensemble(lab, search) & (search.slopes.quality == STALE)
+        return replace(search, staleness=0.0, pending=np.flatnonzero(stale))
     search = yield from _check_stale(lab, search)
     slopes = search.slopes
     if search.interacting and (flat := np.flatnonzero(slopes.flat & (slopes.quality < TWO_SIDED))).size:
@@ -68,7 +68,7 @@ def refresh_stand_ins(lab: Lab, search: Search) -> Asking[Search | None]:
     """Probe the parameters that come close to joining or replacing the active ones, just as those were."""
     mixture, playing = Mixture(lab.task, search), in_play(lab, search)
     wanted, chosen = playing.copy(), mixture.chosen
-    wanted[_look_alikes(search, playing)] = True
+    wanted[measuring.look_alikes(search, playing)] = True
     fits = sorted(mixture.nearby(rivals.LEEWAY).values(), key=lambda fit: fit.score)
     for fit in fits[: 4 * int(playing.sum()) + 8]:
         if not fit.support > chosen.support or fit.score < chosen.score + CLOSE_TO_JOINING:
@@ -104,13 +104,3 @@ def _check_stale(lab: Lab, search: Search) -> Asking[Search]:
         slopes = slopes.with_entries(stale, quality=TWO_SIDED)
     interacting = bool(slopes.flat.any() and np.any(row_norms(changes[-2:]) > 16 * lab.rounding(search.site.residual)))
     return replace(search, slopes=slopes, staleness=staleness, interacting=interacting)
-
-
-def _look_alikes(search: Search, playing: Mask) -> Indices:
-    """The few parameters whose slopes were most like an active one's when both were measured at the same site."""
-    known = search.slopes.known
-    rows, active = search.as_swept(known), search.as_swept(known[playing[known]])
-    cosines = np.abs(active @ rows.T) / np.maximum(np.outer(row_norms(active), row_norms(rows)), np.finfo(float).tiny)
-    cosines[:, playing[known]] = 0
-    closest = np.argsort(-cosines, axis=1, kind="stable")[:, :MOST_ALIKE]
-    return known[closest[np.take_along_axis(cosines, closest, axis=1) > ALIKE]]
