@@ -100,5 +100,9 @@ def _swapped(alternatives: tuple[Alternative, ...]) -> Iterator[set[int]]:
     for other in alternatives[1:]:
         best = alternatives[0]
         pair = set(np.setxor1d(best.active, other.active).tolist())
-        if len(pair) == 2 and best.active.size == other.active.size and other.probability > best.probability / np.e**2:
+        if (
+            len(pair) == 2
+            and best.active.size == other.active.size
+            and other.probability > best.probability * np.exp(-2)
+        ):
             yield pair

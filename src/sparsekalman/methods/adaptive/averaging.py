@@ -156,10 +156,20 @@ def _samples(lab: Lab, search: Search, xs: Array, count: int) -> Asking[list[Arr
         moved = xs.any(axis=0) | (not xs.any())
         jitter = lab.as_run(around + JITTER * search.slopes.lengths * signs * moved) - around
     residuals = (yield from lab.run(around + jitter)) - search.slopes.along(jitter)
-    samples = [block[worked(block)] for block in np.split(residuals, len(xs))]
-    return [
-        block[_sound(lab, row_norms(block - np.median(block, axis=0)))] if len(block) else block for block in samples
-    ]
+    blocks = zip(np.split(residuals, len(xs)), np.split(jitter, len(xs)), strict=True)
+    return [_cleaned(lab, block[worked(block)], moves[worked(block)]) for block, moves in blocks]
+
+
+def _cleaned(lab: Lab, residuals: Array, jitter: Array) -> Array:
+    """Without stray runs, and without what the error of the slopes left of the jitter, which is no noise."""
+    if not len(residuals):
+        return residuals
+    sound = _sound(lab, row_norms(residuals - np.median(residuals, axis=0)))
+    residuals, jitter = residuals[sound], jitter[np.ix_(sound, jitter.any(axis=0))]
+    if not 0 < 10 * jitter.shape[1] <= len(residuals):
+        return residuals
+    trend = np.linalg.lstsq(jitter - jitter.mean(axis=0), residuals - residuals.mean(axis=0), rcond=None)[0]
+    return residuals - jitter @ trend
 
 
 def _sound(lab: Lab, distances: Array) -> Mask:
