@@ -59,6 +59,10 @@ def _read(near: Array, far: Array, rounding: float, random: bool, size: float) -
         return Texture(rounding, 1.0, 0.0, LONGEST_PROBE, random, size)
     rungs, first, second = RUNGS[usable], first[usable], second[usable]
     bends = second / first
+    if bends.size > 1 and bends[:2].min() > 0.3 and second[1] > second[0] * (rungs[1] / rungs[0]) ** 1.5:
+        # All slopes vanish here, so the changes are curvature from the lowest rung on.
+        roughness, slope = max(second[0] / np.sqrt(6), rounding), first[-1] / (2 * rungs[-1])
+        return Texture(float(roughness), 1.0, float(slope), max(LONGEST_PLAIN_PROBE, float(rungs[1])), random, size)
     falling = np.r_[bends[1:] < bends[:-1], False] | (bends > 0.3)
     # Curvature makes the bend grow with the length. Where that law leads to a large bend, or to a peak,
     # the higher rungs show another regime, and no roughness.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from sparsekalman.arrays import Array, row_norms
+from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive import judging
 from sparsekalman.methods.adaptive.choosing import outliers_of
 from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, squares, worked
@@ -59,7 +59,7 @@ def is_called_for(lab: Lab, search: Search) -> bool:
 def scout(lab: Lab, search: Search) -> Asking[Array | None]:
     """The best of some runs all over the prior. `None` if the model is linear, and so has one minimum."""
     x = search.site.x
-    xs = lab.as_run(_scouts(lab, x))
+    xs = lab.as_run(_scouts(lab, x, search.slopes.flat & search.interacting))
     residuals = yield from lab.run(xs[:FIRST_SCOUTS])
     forecasts = search.slopes.along(xs[:FIRST_SCOUTS] - x)
     errors = row_norms(residuals - search.site.residual - forecasts)
@@ -77,13 +77,15 @@ def scout(lab: Lab, search: Search) -> Asking[Array | None]:
     return np.array(xs[moved][best_row(residuals[moved])])
 
 
-def _scouts(lab: Lab, x: Array) -> Array:
-    """Some move every parameter, and the others one or two, to values that are spread evenly over the prior."""
+def _scouts(lab: Lab, x: Array, joint: Mask) -> Array:
+    """Some move all parameters, or the `joint` ones that only act together. The rest spread one over its prior."""
     count, rng = SCOUTS + FIRST_SCOUTS, lab.rng
     xs = np.tile(x, (count, 1))
     for row in range(count // 4):
-        chosen = rng.permutation(x.size)[:30]
-        xs[row, chosen] += lab.inward(x, rng.standard_normal(x.size) * 10.0 ** -(row % 3) / 2)[chosen]
+        chosen, size = rng.permutation(x.size)[:30], 10.0 ** -(row % 3) / 2
+        if joint.any():
+            chosen, size = np.flatnonzero(joint), 1.0
+        xs[row, chosen] += lab.inward(x, rng.standard_normal(x.size) * size)[chosen]
     rows = np.arange(count // 4, count)
     order = np.resize(np.r_[np.flatnonzero(x), rng.permutation(x.size)], rows.size)
     for column in np.unique(order):
