@@ -74,6 +74,19 @@ def test_other_hazards_of_those_kinds(name):
         assert row["width"] < 2
 
 
+def test_the_error_of_the_slopes_is_not_taken_for_a_rough_models_noise():
+    rng, widths = np.random.default_rng(0), []
+    for _ in range(5):
+        case = hazards.base(rng, 0.03)
+
+        def chaotic(u, case=case):
+            return case.clean(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.03, 30)
+
+        rough = replace(case, forward=chaotic)
+        widths.append(studies.score(rough, studies.solve(rough, rng))["width"])
+    assert np.median(widths) < 1.3
+
+
 def test_a_run_that_others_contradict_is_counted_as_failed():
     runs = []
 

@@ -98,7 +98,7 @@ def test_memory_that_runs_short_gives_a_result_that_can_be_taken_up_again(tmp_pa
     model, options, unbroken = Counted(forward), {"checkpoint": tmp_path / "run.npz"}, solved()
     with monkeypatch.context() as patch:
         patch.setattr(memory, "available_memory", lambda: 0 if model.inputs else 2**30)
-        with pytest.warns(sk.InversionWarning, match="memory ran short"):
+        with pytest.warns(sk.InversionWarning, match="memory ran short|was cut short"):
             assert solved(model, options=options).stop_reason == "memory"
     assert_identical(solved(model, options=options), unbroken)
     assert len(model.inputs) == unbroken.evaluations

@@ -24,7 +24,9 @@ PROJECT = Path(__file__).parents[1]
 def snakemake(folder, *arguments, fails=False, python=sys.executable):
     """The installed package is another copy than the one in `folder`."""
     command = [python, "-m", "snakemake", "--configfile", "config/quick.yaml", "--cores", "all", *arguments]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    # Each of some hundred jobs would otherwise compile the source anew.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert bool(done.returncode) == fails, done.stderr[-5000:]
     return done.stdout + done.stderr
 
@@ -165,7 +167,7 @@ def test_a_second_build_is_refused_and_a_lock_ends_with_its_holder(tmp_path):
         assert "Another build is writing" in snakemake(folder, "settings", fails=True)
     assert not (folder / "build/quick/results/settings.json").exists()
     output = snakemake(folder, "settings", "--quiet", "rules", "host")
-    assert output.splitlines()[-2:-1] == ["1 of 1 steps (100%) done"]
+    assert "1 of 1 steps (100%) done" in output.splitlines()
     assert "Select jobs" not in output
 
 

@@ -57,9 +57,11 @@ def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator
             "rough guide. Narrow prior_cov, set bounds, or try log="
         )
     if estimate.excess is not None:
-        yield (
-            f"the fit is far worse than the noise allows: the residuals are {estimate.excess:.3g} times the noise. "
-            "The model or noise_cov may be wrong, or this is a local minimum; do not trust the intervals. "
+        size = f"the fit is far worse than the noise allows: the residuals are {estimate.excess:.3g} times the noise. "
+        yield size + (
+            "The search was cut short; do not trust the intervals"
+            if stop_reason in ("budget", "memory")
+            else "The model or noise_cov may be wrong, or this is a local minimum; do not trust the intervals. "
             "Adaptive(estimate_noise=True) estimates the noise, and initial_ensemble gives other starts"
         )
 
