@@ -8,7 +8,7 @@ import pytest
 from cases import DATA, MATRIX, NOISE, TRUTH, base_problem, correlated, linear
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import sparsekalman as sk
 from sparsekalman.models.lorenz96 import Lorenz96Averages
@@ -55,6 +55,7 @@ VARIANTS = {
     "chaos with a fixed seed": lambda f, u, rng: (
         f(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.01, 30)
     ),
+    "a smooth ripple": lambda f, u, rng: f(u) + 0.003 * np.sin(1e4 * MATRIX[:30] @ u + np.arange(30)),
     "noise that grows": lambda f, u, rng: f(u) * rng.normal(1, 0.02, 30),
     "noise and failures": lambda f, u, rng: f(u) + rng.normal(0, 0.01, 30) if rng.random() > 0.1 else None,
     "zeros now and then": lambda f, u, rng: f(u) * (rng.random() > 0.1),
@@ -72,6 +73,32 @@ def test_other_hazards_of_those_kinds(name):
         row = studies.score(rough, studies.solve(rough, rng))
         assert not row["wrong"]
         assert row["width"] < 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_term_that_saturates_is_not_taken_for_roughness(seed):
+    times, truth = np.linspace(180, 275, 60), np.array([2.6, 0.5, 0.004])
+
+    def decay(u):
+        with np.errstate(over="ignore"):
+            return u[0] - u[1] * np.exp(-u[2] * (times - 150)) * (1 + np.arange(60) % 4)
+
+    data, start = decay(truth) + np.random.default_rng(0).normal(0, 0.1, 60), np.array([2, 0.1, 0.01])
+    result = sk.solve(decay, sk.Problem(data, 0.1**2, (100 * start) ** 2, prior_mean=start), hyperprior=None, seed=seed)
+    best, covariance = optimize.curve_fit(lambda _, *u: decay(u), times, data, truth, np.full(60, 0.1), True)
+    deviations = np.sqrt(np.diag(covariance))
+    assert np.all(np.abs(result.mean - best) < 0.1 * deviations)
+    assert_allclose(np.diff(result.interval(), axis=0)[0], 2 * 1.96 * deviations, rtol=0.1)
+
+
+def test_a_model_whose_noise_drowns_the_datas_says_so():
+    rng = np.random.default_rng(0)
+    case = hazards.base(rng, 1e-4)
+    result = studies.solve(replace(case, forward=lambda u: case.clean(u) + rng.normal(0, 0.03, 30)), rng)
+    assert not studies.score(case, result)["wrong"]
+    # 160 repeats would leave an error of about 0.002.
+    assert np.abs(result.mean - case.truth).max() < 0.01
+    assert [message[:22] for message in result.warnings] == ["the model's own noise,"]
 
 
 def test_the_error_of_the_slopes_is_not_taken_for_a_rough_models_noise():

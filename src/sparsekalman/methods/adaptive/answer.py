@@ -128,6 +128,11 @@ def _concerns(lab: Lab, search: Search) -> Iterator[str]:
             f"the data cannot fix the support: with only {search.site.residual.size} observations, other parameters "
             "can fit as well by chance, so do not trust the intervals. Add observations, or fix some parameters"
         )
+    if search.stop_reason in FINISHED and judging.is_drowned(lab.task, search):
+        yield (
+            "the model's own noise, even averaged, is far larger than noise_cov, and the intervals are wider for it. "
+            "Tighten the model's tolerances or lengthen its runs; if it is smooth, narrow prior_cov"
+        )
     if search.stop_reason in FINISHED and judging.explains_little(lab, search):
         yield (
             "the model explains nothing, or little, of the data, and the estimated noise has taken up the rest. "

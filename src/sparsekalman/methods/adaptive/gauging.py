@@ -1,5 +1,7 @@
 """Measure the model's texture with a ladder: runs along one line, at lengths that span seven decades."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sparsekalman.arrays import Array, Mask, row_norms
@@ -15,10 +17,46 @@ LONGEST_PROBE, LONGEST_LENGTH = 1.0, 1e3
 EPSILON = np.finfo(float).eps
 # A run that changes the outputs this many times more than those beyond it is wrong.
 CONTRADICTION = 30
+# Above this bend, a rung shows no slope.
+SHAPELESS = 0.3
+# A ripple is roughness up to this many noise deviations. A larger one is left for the data to resolve.
+LARGEST_RIPPLE = 1.5
+# A ripple is looked for at these steps along the line. It is not there if it is this many times smaller.
+STEPS_FURTHER, ABSENT = np.arange(1, 5), 10
 
 
-def gauge(lab: Lab, x: Array, chosen: Mask) -> Asking[tuple[Site, Texture]]:
-    """The line moves the `chosen` parameters."""
+@dataclass(frozen=True)
+class Ladder:
+    """The rungs at which the outputs changed, and the sizes of their first and second differences."""
+
+    rungs: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, near: Array, far: Array, rounding: float) -> "Ladder":
+        first = row_norms(far)
+        second = np.maximum(row_norms(far - 2 * near), rounding + EPSILON * first)
+        return cls(RUNGS, first, second)[(first > 16 * rounding) & np.isfinite(second)]
+
+    def __getitem__(self, chosen: slice | Mask) -> "Ladder":
+        return Ladder(self.rungs[chosen], self.first[chosen], self.second[chosen])
+
+    @property
+    def bends(self) -> Array:
+        return self.second / self.first
+
+    def peak(self) -> int | None:
+        """The rung at which the bend, having risen, begins to fall, if a slope shows again beyond it."""
+        bends = self.bends
+        for rung in range(1, bends.size - 1):
+            if bends[rung] > max(3 * bends[:rung].min(), bends[rung + 1]):
+                return rung if bends[rung + 1 :].min() < SHAPELESS else None
+        return None
+
+
+def gauge(lab: Lab, x: Array, chosen: Mask, variance: float) -> Asking[tuple[Site, Texture]]:
+    """The line moves the `chosen` parameters. `variance` is that of the data's noise, or zero while unknown."""
     direction = lab.signs(x.size) * lab.rng.uniform(0.5, 1.5, x.size) * chosen
     reach = 2 * RUNGS[-1]
     moves = lab.inward(x, reach * direction / np.linalg.norm(direction)) / reach
@@ -32,7 +70,28 @@ def gauge(lab: Lab, x: Array, chosen: Mask) -> Asking[tuple[Site, Texture]]:
     changes[wrong] = np.nan
     random = bool(worked(changes[:2]).all() and np.any(first != second))
     size = float(np.linalg.norm(foot + lab.task.problem.white_data))
-    return Site(x, foot), _read(changes[2::2], changes[3::2], lab.rounding(foot), random, size)
+    rounding = lab.rounding(foot)
+    ladder = Ladder.of(changes[2::2], changes[3::2], rounding)
+    texture = _read(ladder, rounding, random, size)
+    if random or (peak := ladder.peak()) is None or lab.room < RUNS:
+        return Site(x, foot), texture
+
+    # A term that saturates, or a jump, leaves the same ladder as a ripple. Only the ripple goes on further out.
+    rippled = _read(ladder[peak:], rounding, random, size)
+    small = rippled.roughness < LARGEST_RIPPLE * np.sqrt(variance * foot.size)
+    if small or texture.roughness > rippled.roughness / ABSENT:
+        if not (yield from _goes_on(lab, x, moves, ladder[peak:], rippled.roughness)):
+            texture = _read(ladder[: peak + 1], rounding, random, size)
+        elif small:
+            texture = rippled
+    return Site(x, foot), texture
+
+
+def _goes_on(lab: Lab, x: Array, moves: Array, ladder: Ladder, roughness: float) -> Asking[bool]:
+    """Whether the line is as rough around the top rung as it was at the foot."""
+    step = min(ladder.rungs[np.argmax(ladder.second >= roughness)], ladder.rungs[-1] / STEPS_FURTHER.size)
+    residuals = yield from lab.run(x + np.outer(ladder.rungs[-1] + step * STEPS_FURTHER, moves))
+    return not np.all(ABSENT * row_norms(np.diff(residuals, 2, axis=0)) < np.sqrt(6) * roughness)
 
 
 def _foot(residuals: Array) -> Array:
@@ -51,19 +110,16 @@ def _contradicted(changes: Array, rounding: float) -> Mask:
     return wrong
 
 
-def _read(near: Array, far: Array, rounding: float, random: bool, size: float) -> Texture:
+def _read(ladder: Ladder, rounding: float, random: bool, size: float) -> Texture:
     """Second differences that grow more slowly than the length are roughness. The others are curvature."""
-    first, second = row_norms(far), np.maximum(row_norms(far - 2 * near), rounding + EPSILON * row_norms(far))
-    usable = (first > 16 * rounding) & np.isfinite(second)
-    if not usable.any():
+    rungs, first, second, bends = ladder.rungs, ladder.first, ladder.second, ladder.bends
+    if rungs.size == 0:
         return Texture(rounding, 1.0, 0.0, LONGEST_PROBE, random, size)
-    rungs, first, second = RUNGS[usable], first[usable], second[usable]
-    bends = second / first
-    if bends.size > 1 and bends[:2].min() > 0.3 and second[1] > second[0] * (rungs[1] / rungs[0]) ** 1.5:
+    if bends.size > 1 and bends[:2].min() > SHAPELESS and second[1] > second[0] * (rungs[1] / rungs[0]) ** 1.5:
         # All slopes vanish here, so the changes are curvature from the lowest rung on.
         roughness, slope = max(second[0] / np.sqrt(6), rounding), first[-1] / (2 * rungs[-1])
         return Texture(float(roughness), 1.0, float(slope), max(LONGEST_PLAIN_PROBE, float(rungs[1])), random, size)
-    falling = np.r_[bends[1:] < bends[:-1], False] | (bends > 0.3)
+    falling = np.r_[bends[1:] < bends[:-1], False] | (bends > SHAPELESS)
     # Curvature makes the bend grow with the length. Where that law leads to a large bend, or to a peak,
     # the higher rungs show another regime, and no roughness.
     growth = bends[1:] / bends[:-1] / (rungs[1:] / rungs[:-1])
@@ -78,7 +134,7 @@ def _read(near: Array, far: Array, rounding: float, random: bool, size: float) -
     above = min(best + 1, bends.size - 1)
     length = rungs[best] / (2 * bends[best]) if not rough[best] else rungs[above] / (2 * bends[above])
     slope = first[best] / (2 * rungs[best])
-    if rough[best] and bends[best] > 0.3:
+    if rough[best] and bends[best] > SHAPELESS:
         slope = np.sqrt(max(first[-1] ** 2 - 2 * roughness**2, first[-1] ** 2 / 10)) / (2 * rungs[-1])
         length = max(length, rungs[-1])
     probe = min(

@@ -6,7 +6,7 @@ from scipy.special import betainc, chdtri, gammaln
 from sparsekalman.arrays import Mask, row_norms
 from sparsekalman.methods.adaptive.lab import Lab, bounds_of, squares
 from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import Search
+from sparsekalman.methods.adaptive.state import EXACT, Search
 from sparsekalman.methods.adaptive.supports import Supports
 from sparsekalman.methods.adaptive.surrogate import Surrogate
 from sparsekalman.methods.task import Task, fits_poorly
@@ -36,6 +36,13 @@ def is_poor(task: Task, search: Search) -> bool:
         # A penalty shrinks the estimate, and so raises the residual by design.
         return fits_poorly(residual)
     return is_beyond_noise(squares(residual), surrogate.observations)
+
+
+def is_drowned(task: Task, search: Search) -> bool:
+    """A fit that is far off for the data's noise, and that only the model's own noise excuses."""
+    residual = np.delete(search.site.residual, search.noise.outliers)
+    far_off = squares(residual) > FAR_OFF * search.noise.variance * residual.size
+    return search.effort != EXACT and far_off and not is_poor(task, search)
 
 
 def is_hopeless(task: Task, search: Search) -> bool:

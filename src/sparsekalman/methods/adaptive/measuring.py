@@ -99,7 +99,7 @@ def _measure(lab: Lab, search: Search, indices: Indices, careful: bool) -> Askin
 def regauge(lab: Lab, search: Search) -> Asking[Search]:
     """Measure the texture again along the parameters in play, whose own values may be rounded."""
     chosen = in_play(lab, search)
-    site, texture = yield from gauge(lab, search.site.x, chosen if chosen.any() else ~chosen)
+    site, texture = yield from gauge(lab, search.site.x, chosen if chosen.any() else ~chosen, search.noise.variance)
     # A ladder can pass between a rough model's steps. Rounding, though, shrinks with the outputs.
     shrunk = texture.size / search.texture.size if texture.size < search.texture.size else 1
     texture = replace(texture, roughness=max(texture.roughness, shrunk * search.texture.roughness))

@@ -42,7 +42,7 @@ def is_stuck(search: Search, plan: Plan) -> bool:
 def _least_gain(search: Search, plan: Plan) -> float:
     variance, observations, size = plan.surrogate.variance, plan.surrogate.observations, len(plan.aim)
     # The model's noise alone makes each parameter seem to be this far from its best value.
-    least = size * search.texture.roughness**2 / observations / search.site.runs / variance
+    least = size * stepping.weighted_roughness(search, plan) ** 2 / observations / search.site.runs / variance
     if search.effort == COARSE or variance > search.noise.variance:
         # Finer steps would be undone.
         least += size + NEGLIGIBLE

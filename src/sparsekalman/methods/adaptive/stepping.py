@@ -42,11 +42,16 @@ class Trial:
     residual: Array | None = None
 
 
+def weighted_roughness(search: Search, plan: Plan) -> float:
+    """In the units of the plan's residual, which already allow for the model's noise."""
+    return search.texture.roughness * Weights(plan.surrogate.task.problem.noise, search.noise, search.site.runs).scale
+
+
 def slack(search: Search, plan: Plan) -> float:
     """How far the model's own noise can move the gain of a step."""
     residual = plan.surrogate.residual
     runs = averaging.TRIAL_RUNS[search.effort]
-    noise = search.texture.roughness * np.sqrt(1 / runs + 1 / search.site.runs)
+    noise = weighted_roughness(search, plan) * np.sqrt(1 / runs + 1 / search.site.runs)
     size = np.linalg.norm(residual) / np.sqrt(search.site.residual.size)
     return float((4 * noise * size + noise**2) / plan.surrogate.variance)
 
