@@ -75,6 +75,25 @@ def test_other_hazards_of_those_kinds(name):
         assert row["width"] < 2
 
 
+def test_a_ripple_is_averaged_with_the_noise_estimated_too():
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        case = replace(hazards.base(rng), solver={"estimate_noise": True})
+        rough = replace(case, forward=lambda u, case=case: VARIANTS["a smooth ripple"](case.clean, u, rng))
+        row = studies.score(rough, studies.solve(rough, rng))
+        assert not row["wrong"]
+        assert 0.6 < row["width"] < 1.5
+
+
+def test_outputs_that_nothing_moves_do_not_count_as_data():
+    rng = np.random.default_rng(0)
+    few = hazards.few_data(rng, 3)
+    padded = replace(
+        few, forward=lambda u: np.r_[few.clean(u), np.zeros(27)], data=np.r_[few.data, rng.normal(0, few.noise, 27)]
+    )
+    assert few.sign(studies.solve(padded, rng))
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_term_that_saturates_is_not_taken_for_roughness(seed):
     times, truth = np.linspace(180, 275, 60), np.array([2.6, 0.5, 0.004])

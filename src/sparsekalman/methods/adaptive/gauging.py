@@ -21,6 +21,8 @@ CONTRADICTION = 30
 SHAPELESS = 0.3
 # A ripple is roughness up to this many noise deviations. A larger one is left for the data to resolve.
 LARGEST_RIPPLE = 1.5
+# Noise that has yet to be estimated is taken to be this share of the residual.
+NOISE_SHARE = 0.1
 # A ripple is looked for at these steps along the line. It is not there if it is this many times smaller.
 STEPS_FURTHER, ABSENT = np.arange(1, 5), 10
 
@@ -55,8 +57,8 @@ class Ladder:
         return None
 
 
-def gauge(lab: Lab, x: Array, chosen: Mask, variance: float) -> Asking[tuple[Site, Texture]]:
-    """The line moves the `chosen` parameters. `variance` is that of the data's noise, or zero while unknown."""
+def gauge(lab: Lab, x: Array, chosen: Mask, noise: float | None = None) -> Asking[tuple[Site, Texture]]:
+    """The line moves the `chosen` parameters. `noise` is the size of the noise that has been found so far."""
     direction = lab.signs(x.size) * lab.rng.uniform(0.5, 1.5, x.size) * chosen
     reach = 2 * RUNGS[-1]
     moves = lab.inward(x, reach * direction / np.linalg.norm(direction)) / reach
@@ -78,7 +80,9 @@ def gauge(lab: Lab, x: Array, chosen: Mask, variance: float) -> Asking[tuple[Sit
 
     # A term that saturates, or a jump, leaves the same ladder as a ripple. Only the ripple goes on further out.
     rippled = _read(ladder[peak:], rounding, random, size)
-    small = rippled.roughness < LARGEST_RIPPLE * np.sqrt(variance * foot.size)
+    if noise is None:
+        noise = NOISE_SHARE * np.linalg.norm(foot) if lab.settings.estimate_noise else np.sqrt(foot.size)
+    small = rippled.roughness < LARGEST_RIPPLE * noise
     if small or texture.roughness > rippled.roughness / ABSENT:
         if not (yield from _goes_on(lab, x, moves, ladder[peak:], rippled.roughness)):
             texture = _read(ladder[: peak + 1], rounding, random, size)

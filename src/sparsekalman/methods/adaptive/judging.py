@@ -95,7 +95,7 @@ def cannot_fix_support(task: Task, search: Search) -> bool:
     """Whether other supports, unrelated to this one, can be expected to fit as well."""
     surrogate = Surrogate.of(task, search)
     count, size = int(task.sparse.sum()), int(np.count_nonzero(search.site.x[task.sparse]))
-    observations = surrogate.observations - int(np.sum(~task.sparse))
+    observations = surrogate.observations - _unresponsive(search) - int(np.sum(~task.sparse))
     if not selects(task) or size == 0 or count <= observations:
         return False
     if observations <= 2 * size + 1:
@@ -105,3 +105,10 @@ def cannot_fix_support(task: Task, search: Search) -> bool:
     supports = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
     # The share of a vector that misses a random subspace has a beta distribution.
     return bool(betainc((observations - size) / 2, size / 2, left) > CHANCE_FITS * np.exp(-min(supports, 700)))
+
+
+def _unresponsive(search: Search) -> int:
+    """How many observations no parameter moves, as where outputs are clipped."""
+    slopes = search.slopes
+    errors = squares(slopes.errors[slopes.known]) / search.site.residual.size
+    return int(np.sum(row_norms(slopes.rows.T) ** 2 <= 2 * errors)) if search.groups is None else 0

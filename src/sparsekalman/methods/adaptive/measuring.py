@@ -99,10 +99,14 @@ def _measure(lab: Lab, search: Search, indices: Indices, careful: bool) -> Askin
 def regauge(lab: Lab, search: Search) -> Asking[Search]:
     """Measure the texture again along the parameters in play, whose own values may be rounded."""
     chosen = in_play(lab, search)
-    site, texture = yield from gauge(lab, search.site.x, chosen if chosen.any() else ~chosen, search.noise.variance)
+    noise = max(2 * search.texture.roughness, np.sqrt(search.noise.variance * search.site.residual.size))
+    site, texture = yield from gauge(lab, search.site.x, chosen if chosen.any() else ~chosen, noise)
     # A ladder can pass between a rough model's steps. Rounding, though, shrinks with the outputs.
     shrunk = texture.size / search.texture.size if texture.size < search.texture.size else 1
-    texture = replace(texture, roughness=max(texture.roughness, shrunk * search.texture.roughness))
+    if (kept := shrunk * search.texture.roughness) > texture.roughness:
+        # A probe that suits a ladder which missed the roughness would drown in it.
+        missed = kept > texture.slope * texture.probe
+        texture = replace(texture, roughness=kept, probe=search.texture.probe if missed else texture.probe)
     # A two-sided slope is off by the square of its bend, and by the roughness over its change. This evens the two.
     balance = np.cbrt(10 * texture.roughness / max(texture.slope * texture.length, texture.roughness))
     texture, slopes = replace(texture, bend=float(min(balance, BEND))), search.slopes
@@ -132,7 +136,8 @@ def begin_averaging(lab: Lab, search: Search) -> Search:
 def sharpen(lab: Lab, search: Search) -> Asking[Search]:
     """Measure a noisy model once more near the answer, with the effort that its intervals need."""
     search = yield from averaging.average_site(lab, replace(search, effort=FINE, sharpenings=search.sharpenings + 1))
-    trust = replace(search.trust, rejections=0, blind_steps=0)
+    radius = max(search.trust.radius, float(np.median(search.slopes.lengths)))
+    trust = replace(search.trust, radius=radius, rejections=0, blind_steps=0)
     pending = np.flatnonzero(worth_an_ensemble(lab, search))
     return replace(search, slopes=search.slopes.stale(), pending=pending, trust=trust, aims=())
 

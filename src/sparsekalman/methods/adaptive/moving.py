@@ -21,6 +21,8 @@ PROGRESS = 10.0
 # An ensemble's slopes serve out to this many times its spread. The first fine measurement is made where coarse ones
 # led, so it is repeated after a much shorter move, but only once.
 ENSEMBLE_REACH, FIRST_REACH, MOST_SHARPENINGS = 2, 0.5, 2
+# Its slopes may be off by a tenth, so they carry the old site's runs to the new one over only so many deviations.
+LONGEST_CARRY = 10
 # A probed slope serves out to this share of its probe's length, or ten times that where a support is chosen.
 PROBE_REACH = 0.01
 # A step that follows the slopes to within this share shows that they are constant.
@@ -65,7 +67,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     if site is None:
         return search
 
-    search = recorded(lab, _moved(lab, search, site) if search.effort == EXACT else _moved_in_noise(search, site))
+    search = recorded(lab, _moved(lab, search, site) if search.effort == EXACT else _moved_in_noise(lab, search, site))
     settled = task.has_settled(restore(task, before.x), restore(task, site.x))
     if settled and plan.surrogate.variance == search.noise.variance:
         return replace(search, stop_reason="tol")
@@ -102,11 +104,13 @@ def _moved(lab: Lab, search: Search, site: Site) -> Search:
     return replace(search, site=site, slopes=slopes, staleness=search.staleness if small else np.nan)
 
 
-def _moved_in_noise(search: Search, site: Site) -> Search:
+def _moved_in_noise(lab: Lab, search: Search, site: Site) -> Search:
     before, slopes = search.site, search.slopes
     move = site.x - before.x
     reach = np.max(np.abs(move) / slopes.lengths)
-    if reach <= (1, FIRST_REACH, ENSEMBLE_REACH)[search.sharpenings]:
+    change = move[slopes.known] @ Surrogate.of(lab.task, search).responses
+    near = reach <= (1, FIRST_REACH, ENSEMBLE_REACH)[search.sharpenings]
+    if near and squares(change) < LONGEST_CARRY**2 * search.noise.variance:
         runs = before.runs + site.runs
         residual = (before.runs * (before.residual + slopes.along(move)) + site.runs * site.residual) / runs
         return replace(search, site=Site(site.x, residual, runs))

@@ -97,7 +97,7 @@ def _with_outliers_put_back(lab: Lab, search: Search) -> Asking[Search]:
 
 
 def _start_at(lab: Lab, x: Array, history: tuple[Round, ...]) -> Asking[Search]:
-    site, texture = yield from gauge(lab, x, np.ones(x.size, dtype=bool), float(not lab.settings.estimate_noise))
+    site, texture = yield from gauge(lab, x, np.ones(x.size, dtype=bool))
     slopes = Slopes.none(x.size, site.residual.size, texture.probe)
     # A jump in the model makes outliers too, which would hold the search on its wrong side.
     discounting = lab.settings.robust or selects(lab.task)
