@@ -3,10 +3,11 @@ import pytest
 from cases import CLOSE, DATA, MATRIX, NOISE, TRUTH, Counted, base_problem, correlated, linear, posterior
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 from sklearn.linear_model import Lasso
 
 import sparsekalman as sk
+from sparsekalman.methods.adaptive import boxed
 
 
 @pytest.mark.parametrize("observations", [5, 40])
@@ -158,3 +159,14 @@ def test_a_truth_that_is_not_sparse_is_still_fitted():
     truth = np.linspace(1, 2, 12)
     result = sk.solve(linear, base_problem(data=linear(truth) + NOISE), seed=0)
     assert_allclose(result.mean, truth, atol=CLOSE)
+
+
+@pytest.mark.parametrize(("rows", "size", "upper"), [(20, 1, np.inf), (40, 300, np.inf), (40, 30, 0.1), (150, 30, 0.5)])
+def test_a_bounded_ridge_of_many_columns_is_scipys(rows, size, upper):
+    rng = np.random.default_rng(0)
+    design, centre = size * rng.standard_normal((rows, 100)), rng.normal(0, 0.3, 100)
+    target, bounds = design @ rng.normal(0, 0.3, 100), (np.zeros(100), np.full(100, upper))
+    expected = lsq_linear(np.vstack([design, np.eye(100)]), np.r_[target, centre], bounds, "bvls", tol=1e-14)
+    found, sides = boxed._by_newton(design, target, centre, *bounds)
+    assert_allclose(found, expected.x, atol=1e-8)
+    assert sides.tolist() == expected.active_mask.tolist()

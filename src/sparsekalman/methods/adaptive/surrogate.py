@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.methods.adaptive.boxed import bounded_ridge
 from sparsekalman.methods.adaptive.lab import bounds_of
 from sparsekalman.methods.adaptive.state import Noise, Search, Site
 from sparsekalman.methods.adaptive.weighting import Weights
@@ -14,7 +15,6 @@ from sparsekalman.methods.task import Task
 
 # Keeps the scaling defined for parameters whose prior lies in `prior_rows`.
 LEAST_PRECISION = 1e-12
-LARGEST_DENSE_BOUNDED = 1000
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Surrogate:
         if not bounded or np.all((lower <= step) & (step <= upper)):
             x[free] += scale * step
             return x
-        step, side = _bounded_ridge(design, gap, centre, lower, upper)
+        step, side = bounded_ridge(design, gap, centre, lower, upper)
         x[free] = np.choose(side + 1, [self.bounds[0][free], x[free] + scale * step, self.bounds[1][free]])
         return np.clip(x, *self.bounds)
 
@@ -161,20 +161,3 @@ class Surrogate:
             return 0.0
         design = self.design(free) / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
         return float(np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum())
-
-
-def _bounded_ridge(design: Array, target: Array, centre: Array, lower: Array, upper: Array) -> tuple[Array, Indices]:
-    """Minimise |design w − target|² + |w − centre|² within bounds. Gives w, and −1, 0 or 1 for its bound."""
-    # Imported here since they are slow to load and only bounds need them.
-    from scipy import sparse
-    from scipy.optimize import lsq_linear
-
-    count = design.shape[1]
-    norms = np.hypot(row_norms(design.T), 1)
-    if count <= LARGEST_DENSE_BOUNDED:
-        matrix, method = np.vstack([design, np.eye(count)]) / norms, "bvls"
-    else:
-        matrix, method = sparse.vstack([sparse.csr_matrix(design / norms), sparse.diags(1 / norms)]), "trf"
-    with np.errstate(divide="ignore", invalid="ignore"):
-        fit = lsq_linear(matrix, np.r_[target, centre], (lower * norms, upper * norms), method, tol=1e-13)
-    return fit.x / norms, fit.active_mask.astype(np.intp)
