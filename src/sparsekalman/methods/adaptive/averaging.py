@@ -21,6 +21,8 @@ PAIRS_EACH, FEWEST_PAIRS = {COARSE: 1, FINE: 4}, {COARSE: 16, FINE: 48}
 LONGEST_SPREAD, MOST_ENSEMBLES = 0.75, 5
 # Equal inputs would give a deterministic model's same error, so its repeats lie this share of the spread apart.
 JITTER = 0.25
+# Curvature shifts their mean, so they lie no further apart than changes the outputs by this many times the roughness.
+LOUDEST_JITTER = 8
 # A run this many times further from the others than is typical is wrong.
 STRAY = 8
 
@@ -152,24 +154,39 @@ def _samples(lab: Lab, search: Search, xs: Array, count: int) -> Asking[list[Arr
     if not search.texture.random:
         signs = lab.rng.uniform(-1.5, 1.5, around.shape)
         signs[1::2] = -signs[: len(around) - 1 : 2]
-        # The fewer parameters move, the less curvature shifts the mean.
-        moved = xs.any(axis=0) | (not xs.any())
-        jitter = lab.as_run(around + JITTER * search.slopes.lengths * signs * moved) - around
+        jitter = lab.as_run(around + _jitter_lengths(search, np.asarray(xs.any(axis=0))) * signs) - around
     residuals = (yield from lab.run(around + jitter)) - search.slopes.along(jitter)
     blocks = zip(np.split(residuals, len(xs)), np.split(jitter, len(xs)), strict=True)
     return [_cleaned(lab, block[worked(block)], moves[worked(block)]) for block, moves in blocks]
 
 
+def _jitter_lengths(search: Search, active: Mask) -> Array:
+    """Few parameters move, and those whose slopes can be taken out again."""
+    slopes = search.slopes
+    moved = next(mask for mask in (active, slopes.is_known, ~active) if mask.any())
+    loudness = np.zeros(active.size)
+    loudness[slopes.known] = row_norms(slopes.rows) / (LOUDEST_JITTER * search.texture.roughness)
+    return moved / np.maximum(1 / (JITTER * slopes.lengths), loudness)
+
+
 def _cleaned(lab: Lab, residuals: Array, jitter: Array) -> Array:
-    """Without stray runs, and without what the error of the slopes left of the jitter, which is no noise."""
+    """Without stray runs, and without what the slopes left of the jitter's effect, which is no noise."""
     if not len(residuals):
         return residuals
     sound = _sound(lab, row_norms(residuals - np.median(residuals, axis=0)))
     residuals, jitter = residuals[sound], jitter[np.ix_(sound, jitter.any(axis=0))]
     if not 0 < 10 * jitter.shape[1] <= len(residuals):
         return residuals
-    trend = np.linalg.lstsq(jitter - jitter.mean(axis=0), residuals - residuals.mean(axis=0), rcond=None)[0]
-    return residuals - jitter @ trend
+    straight, curved = (_without(terms, residuals) for terms in (jitter, np.hstack([jitter, jitter**2])))
+    # Taking curvature out makes the mean noisier, so that is done only where it explains more than chance would.
+    by_chance = jitter.shape[1] / len(residuals)
+    return curved if curved.var(axis=0).sum() < (1 - 3 * by_chance) * straight.var(axis=0).sum() else straight
+
+
+def _without(terms: Array, residuals: Array) -> Array:
+    centred = terms - terms.mean(axis=0)
+    sizes = np.maximum(row_norms(centred.T), np.finfo(float).tiny)
+    return residuals - terms / sizes @ np.linalg.lstsq(centred / sizes, residuals, rcond=1e-10)[0]
 
 
 def _sound(lab: Lab, distances: Array) -> Mask:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import row_norms
-from sparsekalman.methods.adaptive import reweighting
+from sparsekalman.methods.adaptive import judging, reweighting
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
 from sparsekalman.methods.adaptive.mixture import Mixture
 from sparsekalman.methods.adaptive.planning import selects
@@ -24,7 +24,9 @@ def close(lab: Lab, search: Search) -> Asking[Search]:
     if search.effort != EXACT:
         return search
     search = yield from _try_ends(lab, search)
-    if selects(lab.task) and search.stop_reason == "converged" and lab.room >= 1:
+    # An average would lie just inside a bound that holds the estimate, and so hide it.
+    free = not judging.on_bound(lab.task, search).any()
+    if selects(lab.task) and search.stop_reason == "converged" and free and lab.room >= 1:
         return (yield from _average(lab, search))
     return search
 

@@ -81,7 +81,7 @@ def gauge(lab: Lab, x: Array, chosen: Mask, noise: float | None = None) -> Askin
     # A term that saturates, or a jump, leaves the same ladder as a ripple. Only the ripple goes on further out.
     rippled = _read(ladder[peak:], rounding, random, size)
     if noise is None:
-        noise = NOISE_SHARE * np.linalg.norm(foot) if lab.settings.estimate_noise else np.sqrt(foot.size)
+        noise = float(NOISE_SHARE * np.linalg.norm(foot) if lab.settings.estimate_noise else np.sqrt(foot.size))
     small = rippled.roughness < LARGEST_RIPPLE * noise
     if small or texture.roughness > rippled.roughness / ABSENT:
         if not (yield from _goes_on(lab, x, moves, ladder[peak:], rippled.roughness)):
