@@ -18,7 +18,7 @@ if __name__ == "__main__":
     rng, rows = np.random.default_rng(1), []
     for d, k, n in ((60, 441, 100), (300, 100, 300), (400, 210, 400)):
         limited = partial(ours, sk.IEKFSL, rng.standard_normal((k, d)), rng.standard_normal(k), n)
-        unlimited = patch("sparsekalman.threads.LARGEST_SMALL_STEP", 0)(lambda solve=limited: solve())
+        unlimited = patch("sparsekalman.driver.threads.LARGEST_SMALL_STEP", 0)(lambda solve=limited: solve())
         with threadpool_limits(os.cpu_count(), "blas"):
             slow, quick = side_by_side(unlimited, limited, repeats=3)
         rows.append([(d, k, n), f"{slow / quick:.1f}"])
