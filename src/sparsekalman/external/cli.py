@@ -19,13 +19,17 @@ from sparsekalman.external.example.writing import write_example
 from sparsekalman.external.program import ProgramError
 
 MODEL_FAILED, MISTAKE = 1, 2
+SWITCH_SECONDS = 1e-4
 EXTRAS = {"cli": ("matplotlib", "psutil"), "dask": ("distributed",)}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    # Collecting the loaded libraries' objects would only delay the exit.
+    # Collecting the loaded libraries' objects would only delay the runs and the exit.
+    gc.freeze()
     atexit.register(gc.freeze)
+    # The threads that start programs wait for the interpreter at every system call, while another loads or solves.
+    sys.setswitchinterval(SWITCH_SECONDS)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the summary.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,5 +1,6 @@
 """Do one job of the workflow: `python -m sparsekalman.paper JOB OUTPUT...`, with JOB as `jobs.Job` writes it."""
 
+import gc
 import json
 import sys
 from importlib import import_module
@@ -16,6 +17,8 @@ def main(description: str, *outputs: str) -> None:
     job = json.loads(description)
     module, function = job["function"].rsplit(".", 1)
     work = getattr(import_module(f"sparsekalman.paper.{module}"), function)
+    # Most jobs are short, and would spend a tenth of their time on collecting the libraries' objects.
+    gc.freeze()
     product = work(Store(job["root"], job["reads"]), **job["arguments"])
     for output in outputs:
         product.save(output)

@@ -6,6 +6,7 @@ parameter is zero. A support's score is −2 log of its posterior probability, u
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -16,6 +17,14 @@ from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
 Support = frozenset[int]
 # The forecast of a move ignores the bounds on the other parameters, so a few are tried in turn.
 MOVES_TRIED = 3
+
+
+@lru_cache(maxsize=256)
+def _size_cost(count: int, size: int) -> float:
+    """−2 log of a support's prior, when each size is as likely as any other."""
+    odds = (count - np.arange(size)) / np.arange(1, size + 1)
+    # Past half the parameters that cost would turn into a reward.
+    return float(2 * np.log(np.maximum(odds, 1)).sum())
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Supports:
     def __init__(self, surrogate: Surrogate, barred: frozenset[Support] = frozenset(), most: float = np.inf) -> None:
         self.surrogate, self.barred, self.most = surrogate, barred, most
         self.sparse = surrogate.sparse
-        self._count = int(surrogate.task.sparse.sum())
+        self._count, self._dense = int(surrogate.task.sparse.sum()), np.flatnonzero(~self.sparse).tolist()
         self.design = surrogate.design(np.arange(self.sparse.size))
         self.target = surrogate.gap(np.zeros(self.sparse.size))
 
@@ -57,13 +66,10 @@ class Supports:
         return precision
 
     def size_cost(self, size: int) -> float:
-        """−2 log of a support's prior, when each size is as likely as any other."""
-        odds = (self._count - np.arange(size)) / np.arange(1, size + 1)
-        # Past half the parameters that cost would turn into a reward.
-        return float(2 * np.log(np.maximum(odds, 1)).sum())
+        return _size_cost(self._count, size)
 
     def evaluate(self, support: Support, slab: float) -> Candidate:
-        columns = np.r_[sorted(support), np.flatnonzero(~self.sparse)].astype(np.intp)
+        columns = np.array(sorted(support) + self._dense, dtype=np.intp)
         precision = self.precision(support, slab)
         diagonal = np.maximum(precision[columns], LEAST_PRECISION)
         x = np.zeros(self.sparse.size)
