@@ -170,3 +170,13 @@ def test_a_bounded_ridge_of_many_columns_is_scipys(rows, size, upper):
     found, sides = boxed._by_newton(design, target, centre, *bounds)
     assert_allclose(found, expected.x, atol=1e-8)
     assert sides.tolist() == expected.active_mask.tolist()
+
+
+def test_the_check_of_stale_slopes_shares_a_batch_with_the_last_probes():
+    inversion, batches = sk.Inversion(base_problem(data=np.tanh(linear(TRUTH) / 2) + NOISE), seed=0), []
+    while not inversion.done:
+        batches.append(inversion.ask())
+        inversion.tell(np.tanh(linear(batches[-1]) / 2))
+    inactive = TRUTH == 0
+    checks = [batch for batch in batches[2:] if batch[:, inactive].all(axis=1).any()]
+    assert [len(batch) for batch in checks] == [2 * np.count_nonzero(TRUTH) + 1]

@@ -25,8 +25,7 @@ EXTRAS = {"cli": ("matplotlib", "psutil"), "dask": ("distributed",)}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    # Collecting the loaded libraries' objects would only delay the runs and the exit.
-    gc.freeze()
+    # Collecting the loaded libraries' objects would only delay the exit.
     atexit.register(gc.freeze)
     # The threads that start programs wait for the interpreter at every system call, while another loads or solves.
     sys.setswitchinterval(SWITCH_SECONDS)

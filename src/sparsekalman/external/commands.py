@@ -1,5 +1,6 @@
 """What `check` and `run` do."""
 
+import gc
 import shutil
 import threading
 import time
@@ -55,7 +56,7 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None) -> None:
     _require_apart(study, out)
     out.mkdir(parents=True, exist_ok=True)
     # The report's plots load while the program runs.
-    (loading := threading.Thread(target=report.load_plotting)).start()
+    (loading := threading.Thread(target=_load_plotting)).start()
     with (out / LOCK).open("wb") as lock:
         if not claim(lock):
             raise ValueError(f"another run is writing to {out}. Wait for it, or give another --out")
@@ -78,6 +79,12 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None) -> None:
         loading.join()
         result.report(out / REPORT)
     print(f"\nThe results are in {out}. Open {out / REPORT} in a browser.")
+
+
+def _load_plotting() -> None:
+    report.load_plotting()
+    # Collecting the loaded libraries' objects would only delay the runs and the report.
+    gc.freeze()
 
 
 def _require_apart(study: Study, out: Path) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -72,6 +72,23 @@ class Lab:
         """The size of the rounding error in one run."""
         size = np.linalg.norm(residual) + np.linalg.norm(self.task.problem.white_data)
         return float(np.finfo(float).eps * size + np.finfo(float).tiny)
+
+
+def side_by_side(first: Asking[T], second: Asking[T]) -> Asking[list[T]]:
+    """Put two measurements' runs into the same batches, so that workers wait only once."""
+    askings, found, wanted = (first, second), {}, {}
+    answers: dict[int, Any] = {0: None, 1: None}
+    while True:
+        for index, residuals in answers.items():
+            try:
+                wanted[index] = askings[index].send(residuals)
+            except StopIteration as end:
+                found[index] = end.value
+                wanted.pop(index, None)
+        if not wanted:
+            return [found[0], found[1]]
+        ends = np.cumsum([len(points) for points in wanted.values()])
+        answers = dict(zip(wanted, np.split((yield np.vstack(list(wanted.values()))), ends[:-1]), strict=True))
 
 
 def worked(residuals: Array) -> Mask:

@@ -63,7 +63,7 @@ def what_waits(lab: Lab, search: Search) -> Asking[Search | None]:
 def refresh(lab: Lab, search: Search, wanted: Mask, careful: bool = False) -> Asking[Search]:
     """Measure those of the `wanted` slopes that are not good enough at this site, if the budget allows a step after."""
     careful |= (wanted.sum() <= MOST_TWO_SIDED and not selects(lab.task)) or search.trust.rejections > 0
-    careful |= wanted.sum() <= MOST_TWO_SIDED and search.groups is None and _is_near_the_noise(search)
+    careful |= wanted.sum() <= MOST_TWO_SIDED and search.groups is None and is_near_the_noise(search)
     indices = np.flatnonzero(wanted & (search.slopes.quality <= (TWO_SIDED - 1 if careful else STALE)))
     if search.effort != EXACT and indices.size:
         indices = np.flatnonzero(wanted | (wanted.size <= SMALL))
@@ -82,7 +82,7 @@ def remeasure(lab: Lab, search: Search, indices: Indices, careful: bool) -> Aski
     return (yield from _measure(lab, search, indices, careful))
 
 
-def _is_near_the_noise(search: Search) -> bool:
+def is_near_the_noise(search: Search) -> bool:
     residual = search.site.residual
     return bool(squares(residual) < 2 * residual.size * search.noise.variance)
 

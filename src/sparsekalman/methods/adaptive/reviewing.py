@@ -7,9 +7,10 @@ import numpy as np
 from sparsekalman.arrays import row_norms
 from sparsekalman.methods.adaptive import averaging, judging, measuring, rivals
 from sparsekalman.methods.adaptive.gauging import RUNS as LADDER_RUNS
-from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
+from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side, squares, worked
 from sparsekalman.methods.adaptive.measuring import in_play
 from sparsekalman.methods.adaptive.mixture import Mixture
+from sparsekalman.methods.adaptive.planning import selects
 from sparsekalman.methods.adaptive.probing import WORST_BEND
 from sparsekalman.methods.adaptive.state import EXACT, STALE, TWO_SIDED, Search
 
@@ -49,18 +50,32 @@ def needs_averaging(lab: Lab, search: Search) -> bool:
     return search.effort == EXACT and level_known and averaging.is_needed(search)
 
 
-def review_stale(lab: Lab, search: Search) -> Asking[Search]:
-    """Sweep again only where that can change the answer."""
-    if search.effort != EXACT:
-        stale = measuring.worth_an_ensemble(lab, search) & (search.slopes.quality == STALE)
-        return replace(search, staleness=0.0, pending=np.flatnonzero(stale))
-    search = yield from _check_stale(lab, search)
+def refresh_in_play(lab: Lab, search: Search, careful: bool) -> Asking[Search]:
+    """Once the fit is near the noise, the check of the other slopes that will be needed goes into the same batch."""
+    playing, slopes = in_play(lab, search), search.slopes
+    refreshing = measuring.refresh(lab, search, playing, careful)
+    due = search.effort == EXACT and np.isnan(search.staleness) and measuring.is_near_the_noise(search)
+    if not (due and selects(lab.task) and search.groups is None and lab.room > 4 * playing.sum() + LADDER_RUNS):
+        return (yield from refreshing)
+    others = replace(search, slopes=slopes.with_entries(playing, quality=TWO_SIDED))
+    search, checked = yield from side_by_side(refreshing, _check_stale(lab, others))
+    slopes = search.slopes.with_entries(~playing, quality=checked.slopes.quality[~playing])
+    return replace(search, slopes=slopes, staleness=checked.staleness, interacting=checked.interacting)
+
+
+def review_stale(lab: Lab, search: Search) -> Asking[Search | None]:
+    """Sweep again only where that can change the answer. `None` if the stale slopes will do."""
     slopes = search.slopes
+    if np.isnan(search.staleness):
+        if search.effort == EXACT:
+            return (yield from _check_stale(lab, search))
+        stale = measuring.worth_an_ensemble(lab, search) & (slopes.quality == STALE)
+        return replace(search, staleness=0.0, pending=np.flatnonzero(stale))
     if search.interacting and (flat := np.flatnonzero(slopes.flat & (slopes.quality < TWO_SIDED))).size:
         return replace(search, pending=flat, staleness=np.nan)
     stale = np.flatnonzero(slopes.is_known & (slopes.quality == STALE) & ~slopes.flat)
     if search.staleness <= TOO_STALE or (stale.size > FEW and judging.is_clear_cut(lab.task, search)):
-        return search
+        return None
     return replace(search, pending=stale, staleness=0.0, swept=None if search.groups is None else search.swept)
 
 

@@ -67,8 +67,8 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         return (yield from measuring.sharpen(lab, search))
     if (chosen := groups.hiding_stand_ins(search, in_play(lab, search))).size:
         return (yield from groups.split(lab, search, chosen))
-    if np.isnan(search.staleness):
-        return (yield from reviewing.review_stale(lab, search))
+    if reviewed := (yield from reviewing.review_stale(lab, search)):
+        return reviewed
     if selects(lab.task) and search.effort == EXACT:
         hopeful = not judging.is_hopeless(lab.task, search)
         if hopeful and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
@@ -109,7 +109,7 @@ def _plan(lab: Lab, search: Search, thorough: bool, careful: bool = False) -> As
     """A stale slope may propose a parameter, but it is measured again before a step rests on it."""
     playing = in_play(lab, search)
     if careful or search.trust.rejections or (search.slopes.quality[playing] == STALE).any():
-        search = yield from measuring.refresh(lab, search, playing, careful)
+        search = yield from reviewing.refresh_in_play(lab, search, careful)
     search, plan = choose(lab, search, thorough, search.discounting)
     for _ in range(MOST_REPLANS):
         wanted = np.isin(np.arange(playing.size), plan.aim)
