@@ -66,13 +66,12 @@ def gauge(lab: Lab, x: Array, chosen: Mask, noise: float | None = None) -> Askin
     require_some(residuals, "near the estimate" if x.any() else "near the start")
     first, second = residuals[:2]
     foot = _foot(residuals)
-    changes = residuals - foot
-    wrong = _contradicted(row_norms(changes), lab.rounding(foot))
+    changes, rounding = residuals - foot, lab.rounding(foot)
+    wrong = _contradicted(row_norms(changes), rounding)
     lab.discarded += int(wrong.sum())
     changes[wrong] = np.nan
     random = bool(worked(changes[:2]).all() and np.any(first != second))
     size = float(np.linalg.norm(foot + lab.task.problem.white_data))
-    rounding = lab.rounding(foot)
     ladder = Ladder.of(changes[2::2], changes[3::2], rounding)
     texture = _read(ladder, rounding, random, size)
     if random or (peak := ladder.peak()) is None or lab.room < RUNS:
