@@ -17,7 +17,7 @@ def main(description: str, *outputs: str) -> None:
     job = json.loads(description)
     module, function = job["function"].rsplit(".", 1)
     work = getattr(import_module(f"sparsekalman.paper.{module}"), function)
-    # Most jobs are short, and would spend a tenth of their time on collecting the libraries' objects.
+    # Most jobs are short, and collecting the libraries' objects would only delay them.
     gc.freeze()
     product = work(Store(job["root"], job["reads"]), **job["arguments"])
     for output in outputs:
