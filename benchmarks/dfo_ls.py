@@ -2,7 +2,8 @@
 
 DFO-LS gets whitened residuals, parameters in prior deviations, the bounds, and 3(d + 1) + 200 runs. It chooses no
 support and no weight, so it gets its best chance: the Gaussian prior as further residuals, or its ℓ1 option, each
-at the best of several settings against the truth, and counted only up to the run after which it gained under 5%.
+at the setting that came closest to the truth on the first seed, and counted only up to the run after which it gained
+under 5%.
 """
 
 from timing import print_table  # isort: skip
@@ -20,7 +21,7 @@ from sparsekalman.paper.experiments import datasets, forwards
 from sparsekalman.paper.experiments.protocols import Protocol
 from sparsekalman.paper.names import EXPERIMENTS
 
-SEEDS = range(3)
+SEEDS = range(10)
 RADII = (0.1, 1.0)
 # The ℓ1 weight, in units of the universal threshold for a typical slope. Each of its steps takes thousands of
 # proximal iterations, so it is run up to this many parameters.
@@ -77,7 +78,9 @@ def compare(name, cases, labels=None, divisor=1):
         return np.linalg.norm(gap if labels is None else np.bincount(labels, gap)) / divisor
 
     def best(settings):
-        return min(at_its_best(error, [rival(model, problem, *one) for model, problem, _ in cases]) for one in settings)
+        pilots = {one: rival(*cases[0][:2], *one) for one in settings}
+        chosen = min(pilots, key=lambda one: at_its_best(error, [pilots[one]]))
+        return at_its_best(error, [pilots[chosen], *(rival(*case[:2], *chosen) for case in cases[1:])])
 
     ours = [sk.solve(model, problem, seed=seed) for seed, (model, problem, _) in enumerate(cases)]
     cells = [

@@ -18,7 +18,7 @@ from sparsekalman.paper.dag import config, jobs
 from sparsekalman.paper.experiments import datasets, forwards, runs, scores
 from sparsekalman.paper.experiments.protocols import Protocol
 
-SEEDS = range(3)
+SEEDS = range(10)
 # Members for each parameter, and assimilations.
 GRID = [(1, 4), (3, 4), (3, 16)]
 
