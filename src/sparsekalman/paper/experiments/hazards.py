@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from sparsekalman.arrays import Array
 
@@ -123,12 +124,17 @@ def frequency(rng: np.random.Generator) -> Case:
 
 
 def truncated(rng: np.random.Generator) -> Case:
+    """The second datum lies 1.5 to 2.5 deviations beyond its parameter's bound."""
+    truth, noise = np.array([1.0, 0, 0]), 0.1
+    data = truth + noise * np.array([rng.normal(), -rng.uniform(1.5, 2.5), rng.normal()])
+    # The 97.5% point of the normal posterior, cut off at zero.
+    end = data[1] - noise * ndtri(0.025 * ndtr(data[1] / noise))
+
     def reaches_out(result: Any) -> bool:
         lower, upper = result.interval()
-        return bool(lower[1] == 0 and 0.08 < upper[1] < 0.15)
+        return bool(lower[1] == 0 and abs(upper[1] / end - 1) < 0.25)
 
-    truth, data = np.array([1.0, 0, 0]), np.array([1, -0.21, 0])
-    return Case(np.array, np.array, truth, data, 0.1, reaches_out, {"bounds": (0, None)})
+    return Case(np.array, np.array, truth, data, noise, reaches_out, {"bounds": (0, None)})
 
 
 def _warns(words: str) -> Callable[[Any], bool]:

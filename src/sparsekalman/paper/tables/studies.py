@@ -22,7 +22,7 @@ HAZARDS = {
     "bound_077": ("an upper bound of 0.77", False, "the bound"),
     "bound_07": ("an upper bound of 0.7", False, "the bound"),
     "frequency": ("a frequency with many minima, noise estimated", False, "the frequency, or that it explains nothing"),
-    "truncated": ("a datum of −0.21 for a parameter ≥ 0, noise 0.1", False, "an interval from 0 to 0.08–0.15"),
+    "truncated": ("a datum 2 deviations below a bound of 0", False, "the truncated normal's interval"),
 }
 
 
