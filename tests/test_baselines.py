@@ -34,7 +34,7 @@ def test_vias_ends_where_each_factor_is_best_given_the_other():
 @pytest.mark.parametrize(("p", "weight"), [(1, 2**0.5), (0.5, (4 / 3) / (2 / 3) ** 0.25)])
 def test_lees_method_minimises_the_papers_objective(p, weight):
     rng = np.random.default_rng(0)
-    result = lp_eki(lambda u: u, [2.0], 0.5, rng.normal(1.5, 0.2, (500, 1)), sk.Lp(p, 1.0), 1500, 1.0, rng)
+    result = lp_eki(lambda u: u, [2.0], 0.5, rng.normal(1.2, 0.1, (500, 1)), sk.Lp(p, 1.0), 1500, 1.0, rng, 1.0)
     grid = np.linspace(0, 3, 3001)
     assert result.mean[0] == pytest.approx(grid[np.argmin((grid - 2) ** 2 + weight * grid**p)], abs=0.02)
 

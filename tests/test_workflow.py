@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from sparsekalman.paper.names import LEE, SPARSE, VANILLA
+from sparsekalman.paper.names import LEE, LEE_ON_DARCY, SPARSE, VANILLA
 from sparsekalman.paper.store import read_rows
 
 # One worker builds, and runs them all.
@@ -94,7 +94,8 @@ def test_one_figure_runs_only_what_it_needs(built):
 
 def test_editing_a_method_reruns_its_runs_alone(built, edit):
     edit("methods/ensemble/teki.py")
-    assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki"), *product(["linear", "darcy"], LEE)}
+    lee = {*product(["linear"], LEE), *product(["darcy"], LEE_ON_DARCY)}
+    assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki"), *lee}
 
 
 def test_editing_a_model_reruns_its_experiment_alone(built, edit):

@@ -15,25 +15,30 @@ def lp_eki(
     forward: Callable[[Array], Array],
     data: Array,
     noise_cov: ArrayLike,
-    members: Array,
+    draws: Array,
     penalty: Lp,
     steps: int,
     step_size: float,
     rng: np.random.Generator,
+    start_variance: float | None = None,
 ) -> Result:
-    """One unguarded round from `members` (N, d), aimed at the paper's J_p. Only `mean` and `ensemble` are in u."""
+    """One unguarded round, aimed at the paper's J_p. Only `mean` and `ensemble` are in u.
+
+    The first ensemble is the standard normal `draws` (N, d), scaled in v to `start_variance`. By default that is the
+    prior's, as TEKI ordinarily starts.
+    """
 
     def to_u(v: Array) -> Array:
         return np.sign(v) * np.abs(v) ** (2 / penalty.p)
 
     # The penalty is C |u|^p = C v², which is a Gaussian prior of variance 1/(2C).
-    problem = Problem(data, noise_cov, 1 / (2 * penalty.penalty(1.0)), dim=members.shape[1])
+    variance = 1 / (2 * penalty.penalty(1.0))
     result = solve(
         lambda v: forward(to_u(v)),
-        problem,
-        method=TEKI(len(members), steps, step_size, guards=False, find_ignored=False),
+        Problem(data, noise_cov, variance, dim=draws.shape[1]),
+        method=TEKI(len(draws), steps, step_size, guards=False, find_ignored=False),
         hyperprior=None,
-        initial_ensemble=np.sign(members) * np.abs(members) ** (penalty.p / 2),
+        initial_ensemble=np.sqrt(start_variance or variance) * draws,
         vectorized=True,
         seed=rng,
     )

@@ -17,6 +17,8 @@ LABELS = {
     "lee_1": "Lee's ℓ1-EKI",
     "lee_07": "Lee's ℓ0.7-EKI",
     "lee_05": "Lee's ℓ0.5-EKI",
+    "lee_05_narrow": "Lee's ℓ0.5-EKI, narrow start",
+    "lee_07_equal": "Lee's ℓ0.7-EKI, equal runs",
     "adaptive": "Adaptive",
     "oracle": "oracle",
 }

@@ -6,8 +6,10 @@ POWERS = {"l1": 1.0, "l05": 0.5}
 HALF = ("l05_iekf", "l05_iekf_sl")
 VANILLA = ("iekf", "iekf_sl")
 BASELINES = ("lasso", "ias", "vias")
-# Lee's ℓp-EKI, with its p.
-LEE = {"lee_1": 1.0, "lee_07": 0.7, "lee_05": 0.5}
+# Lee's ℓp-EKI, with its p. It has TEKI's ordinary start and one round's runs, but for the two variants.
+LEE = {"lee_1": 1.0, "lee_07": 0.7, "lee_05": 0.5, "lee_05_narrow": 0.5, "lee_07_equal": 0.7}
+LEE_NARROW, LEE_EQUAL = "lee_05_narrow", "lee_07_equal"
+LEE_ON_DARCY = tuple(method for method in LEE if method != LEE_EQUAL)
 LINEAR_METHODS = (*VANILLA, "teki", *SPARSE, *BASELINES, "vias_converged", "adaptive", "oracle")
 # What is run on the authors' linear data.
 ON_AUTHORS_DATA = (*VANILLA, *HALF, *BASELINES)

@@ -58,7 +58,7 @@ def run_on(
         forward = forwards.rounded(forward, settings["rounded_digits"])
     rng = generator(experiment, seed, "solver")
     if method in names.LEE:
-        return _lee(forward, problem, names.LEE[method], settings["ensemble"], rng)
+        return _lee(forward, problem, method, settings["ensemble"], rng)
     if method == "adaptive":
         solver = sk.Adaptive(estimate_noise=experiment == "diabetes")
         result = sk.solve(forward, problem, method=solver, vectorized=True, seed=rng)
@@ -101,13 +101,15 @@ def run_on(
 
 
 def _lee(
-    forward: forwards.Model, problem: sk.Problem, p: float, ensemble: Settings, rng: np.random.Generator
+    forward: forwards.Model, problem: sk.Problem, method: str, ensemble: Settings, rng: np.random.Generator
 ) -> Settings:
-    """It starts, in u, from the same prior as the paper's methods. A run that breaks down has no estimate."""
-    members = np.sqrt(problem.prior_cov) * rng.standard_normal((ensemble["size"], problem.dim))
+    """The narrow start has, in v, the variance of the paper's first ensemble. A run that gives up has no estimate."""
+    size = ensemble["size"] * (ensemble["outer_iterations"] + 1 if method == names.LEE_EQUAL else 1)
+    draws, penalty = rng.standard_normal((size, problem.dim)), sk.Lp(names.LEE[method], ensemble["scale"])
     steps = ensemble["steps"], ensemble["step_size"]
+    start = float(problem.prior_cov) if method == names.LEE_NARROW else None
     try:
-        result = lp_eki(forward, problem.data, problem.noise_cov, members, sk.Lp(p, ensemble["scale"]), *steps, rng)
+        result = lp_eki(forward, problem.data, problem.noise_cov, draws, penalty, *steps, rng, start)
     except (sk.ForwardModelError, FloatingPointError) as error:
         print(f"The run broke down. {error}")
         return {"means": np.full((1, problem.dim), np.nan), "active": np.zeros(problem.dim, dtype=bool)}
