@@ -12,7 +12,7 @@ wildcard_constraints:
     protocol=r"\w+",
     method=r"\w+",
     study="hazards|lorenz96|scaling",
-    part=r"\d+",
+    part=r"\d+|authors",
     block=r"\d+(-\d+)?|authors",
 
 
@@ -69,7 +69,7 @@ rule run:
 rule sweep:
     """Figure 3's long runs, for several p at once."""
     input:
-        out(f"data/generated/linear_tall/{SETTINGS['first_seed']}.npz"),
+        read_by(jobs.sweep),  # the data
     output:
         out("results/runs/sweep/{method}/{part}.npz"),
     log:
@@ -113,15 +113,31 @@ rule scores:
         RUN_JOB
 
 
+rule trials:
+    """Solve and score a block of seeds of a study beyond the paper: the measuring table, Lorenz-96, or runs against d."""
+    output:
+        out("results/runs/studies/{study}/{block}.csv"),
+    log:
+        out("results/logs/trials/{study}/{block}.log"),
+    benchmark:
+        out("results/times/trials/{study}/{block}.tsv")
+    priority: 1
+    params:
+        job=described(jobs.trials),
+    shell:
+        RUN_JOB
+
+
 rule study:
-    """Solve and score one of the studies beyond the paper: the measuring table, Lorenz-96, or runs against d."""
+    """Join a study's blocks."""
+    input:
+        read_by(jobs.study),
     output:
         out("results/scores/{study}.csv"),
     log:
         out("results/logs/study/{study}.log"),
     benchmark:
         out("results/times/study/{study}.tsv")
-    priority: 1
     params:
         job=described(jobs.study),
     shell:

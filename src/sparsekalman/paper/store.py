@@ -85,6 +85,10 @@ def scores_path(experiment: str, protocol: str, method: str) -> str:
     return f"results/scores/{experiment}/{protocol}/{method}.csv"
 
 
+def trials_path(study: str, block: str) -> str:
+    return f"results/runs/studies/{study}/{block}.csv"
+
+
 def study_path(study: str) -> str:
     return f"results/scores/{study}.csv"
 
@@ -147,3 +151,7 @@ class Store:
 
     def table(self, name: str) -> list[Row]:
         return read_rows(self.locate(table_path(name)))
+
+
+def join(store: Store, paths: list[str]) -> Rows:
+    return Rows([row for path in paths for row in read_rows(store.locate(path))])

@@ -8,7 +8,7 @@ import numpy as np
 from sparsekalman.paper import names
 from sparsekalman.paper.dag.sources import digest
 from sparsekalman.paper.experiments import protocols
-from sparsekalman.paper.store import Settings, data_path, run_path
+from sparsekalman.paper.store import Settings, data_path, run_path, seeds_in, trials_path
 
 # Long runs in one job share their random draws, which are a fifth of IEKF-SL's time.
 POWERS_A_JOB = 7
@@ -43,8 +43,12 @@ def section(settings: Settings, experiment: str) -> Settings:
 def blocks(settings: Settings, experiment: str, protocol: str) -> list[str]:
     if protocol in ("replay", names.AUTHORS):
         return [names.AUTHORS]
+    return seed_blocks(settings, section(settings, experiment)["seeds"])
+
+
+def seed_blocks(settings: Settings, count: int) -> list[str]:
     first, size = settings["first_seed"], settings["seeds_per_job"]
-    end = first + section(settings, experiment)["seeds"]
+    end = first + count
     spans = [(first, first), *((start, min(start + size, end) - 1) for start in range(first + 1, end, size))]
     return [str(start) if start == last else f"{start}-{last}" for start, last in spans]
 
@@ -104,12 +108,17 @@ def _as_published(linear: Settings, counts: Settings) -> Settings:
 
 
 def sweep(settings: Settings, method: str, part: str) -> Job:
-    linear, seed = settings["linear"], settings["first_seed"]
+    """The claims need only ℓ1 and the ends of the sweep on the authors' data."""
+    linear, rs = settings["linear"], swept_r(settings)
+    if part == names.AUTHORS:
+        seed, powers = part, sorted({names.power(rs[0]), 1.0, names.power(rs[-1])})
+    else:
+        seed, powers = settings["first_seed"], sweep_parts(settings)[int(part)]
     ensemble = {**linear["ensemble"], "outer_iterations": linear["tall"]["outer_iterations"]}
     arguments = {
         "update": method,
         "seed": seed,
-        "powers": sweep_parts(settings)[int(part)],
+        "powers": powers,
         "settings": {"prior_variance": linear["prior_variance"], "ensemble": ensemble},
     }
     return Job(
@@ -134,11 +143,15 @@ def scores(settings: Settings, experiment: str, protocol: str, method: str) -> J
     return Job("experiments.scores.score", {**arguments, "blocks": chosen}, reads, [model_code(experiment, protocol)])
 
 
-def study(settings: Settings, study: str) -> Job:
-    own, first = dict(settings["studies"][study]), settings["first_seed"]
-    arguments = {"seeds": list(range(first, first + own.pop("seeds"))), "settings": own}
+def trials(settings: Settings, study: str, block: str) -> Job:
+    own = {key: value for key, value in settings["studies"][study].items() if key != "seeds"}
     code = ["models/lorenz96.py", *map(solver_code, ("adaptive", "oracle", "iekf_sl"))]
-    return Job(f"experiments.studies.{study}", arguments, [], code)
+    return Job(f"experiments.studies.{study}", {"seeds": seeds_in(block), "settings": own}, [], code)
+
+
+def study(settings: Settings, study: str) -> Job:
+    paths = [trials_path(study, block) for block in seed_blocks(settings, settings["studies"][study]["seeds"])]
+    return Job("store.join", {"paths": paths}, paths, [])
 
 
 def trajectories(settings: Settings) -> Job:

@@ -44,14 +44,14 @@ def score_run(dataset: Settings, run: Settings, experiment: str, protocol: str) 
 
 
 class Sweep:
-    """The scores of the long runs."""
+    """The scores of the long runs. Those on the authors' data are one part, which has their name."""
 
-    def __init__(self, store: Store, seed: int, rs: list[float], parts: int) -> None:
+    def __init__(self, store: Store, seed: int | str, rs: list[float], parts: int) -> None:
         self.dataset, self.rs = store.data("linear_tall", seed), rs
         self._means = {
             (float(p), update): means
             for update in VANILLA
-            for part in range(parts)
+            for part in ([AUTHORS] if seed == AUTHORS else range(parts))
             for p, means in store.arrays(sweep_path(update, part)).items()
         }
 

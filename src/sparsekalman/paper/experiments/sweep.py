@@ -15,11 +15,11 @@ from sparsekalman.paper.experiments.seams import UPDATES, Draws, with_quirks
 from sparsekalman.paper.store import Arrays, Settings, Store
 
 
-def run(store: Store, update: str, seed: int, powers: list[float], settings: Settings) -> Arrays:
+def run(store: Store, update: str, seed: int | str, powers: list[float], settings: Settings) -> Arrays:
     return Arrays(run_on(store.data("linear_tall", seed), update, seed, powers, settings))
 
 
-def run_on(dataset: Settings, update: str, seed: int, powers: list[float], settings: Settings) -> Settings:
+def run_on(dataset: Settings, update: str, seed: int | str, powers: list[float], settings: Settings) -> Settings:
     """Each p's means (rounds, d). The runs differ in p alone, so they go in step and each draw is made once."""
     forward, ensemble = CompressedSensing(dataset["matrix"]), settings["ensemble"]
     problem = sk.Problem(dataset["data"], dataset["noise_variance"], settings["prior_variance"], dim=dataset["dim"])
@@ -32,7 +32,7 @@ def run_on(dataset: Settings, update: str, seed: int, powers: list[float], setti
             method=kind(ensemble["size"], ensemble["steps"], ensemble["step_size"], find_ignored=False),
             hyperprior=sk.Lp(p, ensemble["scale"]),
             outer_iterations=ensemble["outer_iterations"],
-            seed=seed,
+            seed=seed if isinstance(seed, int) else 0,
         )
     while running := [inversion for inversion in inversions.values() if not inversion.done]:
         for inversion in running:

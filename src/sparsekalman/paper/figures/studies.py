@@ -32,7 +32,7 @@ def scaling(store: Store, observations: int) -> Drawing:
     ):
         fits = store.study("scaling", screen=screen)
         dims = np.unique(fits["dim"])
-        runs = fits["runs"].reshape(dims.size, -1)
+        runs = np.array([fits["runs"][fits["dim"] == dim] for dim in dims])
         ax.fill_between(dims, runs.min(axis=1), runs.max(axis=1), color=style["color"], alpha=0.15, linewidth=0)
         right = f"right support in {fits['right_support'].sum():.0f} of {runs.size}"
         ax.loglog(dims, np.median(runs, axis=1), label=f"{label} ({right})", **style)
