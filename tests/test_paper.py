@@ -16,10 +16,10 @@ from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper import names
 from sparsekalman.paper.dag import config, jobs
-from sparsekalman.paper.experiments import datasets, protocols, runs, scores, seams, sweep
+from sparsekalman.paper.experiments import datasets, hazards, protocols, runs, scores, seams, sweep
 from sparsekalman.paper.notebooks import Build, execute
 from sparsekalman.paper.store import Store
-from sparsekalman.paper.tables.claims import Check, Claim, least_curvature
+from sparsekalman.paper.tables.claims import Check, least_curvature, verdict
 from sparsekalman.paper.tables.printed import printed_values
 
 PROJECT = Path(__file__).parents[1]
@@ -143,11 +143,21 @@ def test_the_least_curvature_is_that_of_a_numerical_hessian():
 
 
 def test_a_verdict_follows_its_checks():
-    verdicts = [
-        Claim("", "", [Check("", "", a), Check("", "", b)]).verdict
-        for a, b in ((True, True), (True, False), (False, False))
-    ]
+    verdicts = [verdict([Check("", "", a), Check("", "", b)]) for a, b in ((True, True), (True, False), (False, False))]
     assert verdicts == ["holds", "holds in part", "does not hold"]
+
+
+def test_lees_method_breaks_down_at_one_half_from_the_ordinary_start_alone():
+    ordinary, narrow = (scored("darcy", "stated", method, 0)[-1] for method in ("lee_05", names.LEE_NARROW))
+    assert ordinary["failures"] > 50
+    assert narrow["failures"] == 0
+    assert ordinary["identifiable_error"] > 3 * narrow["identifiable_error"]
+
+
+def test_every_row_of_the_measuring_table_draws_its_data():
+    for draw in hazards.HAZARDS.values():
+        first, second = (draw(np.random.default_rng(seed)).data for seed in (0, 1))
+        assert not np.array_equal(first, second)
 
 
 @pytest.mark.parametrize(

@@ -144,10 +144,14 @@ def _tables(settings: Settings) -> dict[str, Job]:
         *_scores(names.LINEAR, names.ON_AUTHORS_DATA),
         *on_authors_data,
         *_scores(["linear"], ["vias_converged"]),
-        *_scores(["linear", "darcy"], names.LEE),
+        *_scores(["darcy"], names.LEE_ON_DARCY),
+        *_scores(["darcy"], [*names.SPARSE, "lee_07", "lee_05"], [names.AUTHORS]),
+        *_scores(["transport"], names.SPARSE, ["replay"]),
         *_scores(["linear_tall", "transport", "darcy"], names.SPARSE),
         *_sweep_files(settings),
+        *(sweep_path(update, names.AUTHORS) for update in names.VANILLA),
         data_path("transport", seed),
+        *(data_path(experiment, names.AUTHORS) for experiment in ("linear_tall", "transport")),
     ]
     return {
         **found,

@@ -1,10 +1,9 @@
 """The passage of the README that quotes results."""
 
-from collections import Counter
 from pathlib import Path
 
 from sparsekalman.paper.store import Row, Store, Text
-from sparsekalman.paper.tables.layout import markdown, show
+from sparsekalman.paper.tables.layout import markdown
 
 README = "README.md"
 # The error that each experiment's row gives, by the first word of its name.
@@ -27,36 +26,57 @@ def _passage(store: Store) -> str:
     printed = store.table("table1_transport_error") + store.table("table2_transport_width")
     replayed = sum(row["printed"] != "" and round(float(row["replay"]), 3) == float(row["printed"]) for row in printed)
     best = store.table("table1_transport_error")[-1]
-    claims = store.table("table7_claims")
-    counts = Counter(row["verdict"] for row in claims)
-    failed = "".join(f"  - {row['claim']} (§{row['section']})\n" for row in claims if row["verdict"] == "does not hold")
     cost = {(row["experiment"], row["method"]): row for row in store.table("table8_error_and_runs")}
     rows = []
     for experiment in dict.fromkeys(experiment for experiment, _ in cost):
         row = {"Median error (model runs)": experiment, "measure": MEASURES[experiment.partition(",")[0]]}
         for method in ("ℓ0.5-IEKF-SL", "Adaptive"):
             entry = cost[experiment, method]
-            row[method] = f"{show(float(entry['error']))} ({float(entry['runs']):,.0f})"
-        row["oracle"] = show(float(cost[experiment, "oracle"]["error"]))
+            row[method] = f"{_rough(entry['error'])} ({_rough(entry['runs'])})"
+        row["oracle"] = _rough(cost[experiment, "oracle"]["error"])
         rows.append(
             {
                 **row,
                 "Adaptive's 95% intervals cover": f"{float(cost[experiment, 'Adaptive']['coverage']):.0%}",
             }
         )
-    widths = [float(cost["Darcy", method]["width"]) for method in ("Adaptive", "oracle")]
     return (
         f"- {replayed} of the {len(printed)} printed transport numbers replay to the last digit, "
-        "with the settings of the authors' scripts.\n"
-        f"- With the settings of their text, {best['method']}'s last transport error is {float(best['median']):.3f} "
+        "with the settings of the authors' scripts. The Darcy digits do not replay, since the scripts invert a "
+        "singular matrix.\n"
+        f"- With the settings of their text, {best['method']}'s last transport error is {_rough(best['median'])} "
         f"as a median over seeds, against {best['printed'] or 'none'} in print.\n"
-        f"- Of {len(claims)} claims, {counts['holds']} hold, {counts['holds in part']} hold in part, "
-        f"and {counts['does not hold']} do not hold:\n{failed}\n{markdown(rows)}\n"
+        f"{_claims(store.table('table7_claims'))}\n{markdown(rows)}\n"
         "The rows use three different errors, so compare within a row. Coverage is that of the true non-zero entries. "
-        "On Darcy it comes from intervals that span twins, modes that the grid cannot tell apart: they are "
-        f"{widths[0] / widths[1]:.0f} times as wide as the oracle's, which is told the right twin.\n"
+        "On Darcy it comes from intervals that span twins, modes that the grid cannot tell apart, so they are far "
+        "wider than the oracle's, which is told the right twin.\n"
         f"\n{_measured(store)}"
     )
+
+
+def _rough(value: str) -> str:
+    """Another processor moves the third digit."""
+    return f"{float(f'{float(value):.2g}'):,g}"
+
+
+def _claims(claims: list[Row]) -> str:
+    def named(chosen: list[Row]) -> str:
+        return "".join(f"  - {row['claim']} (§{row['section']}){_in_part(row)}\n" for row in chosen)
+
+    others = [row for row in claims if row["verdict"] != "holds"]
+    lucky = [row for row in others if row["authors' verdict"] == "holds"]
+    failed = [row for row in others if row not in lucky]
+    return (
+        f"- **{len(claims) - len(others)} of [the {len(claims)} claims](figures/table7_claims.md) hold** over seeds.\n"
+        f"- **{len(lucky)} hold on the authors' own draw, but not typically:**\n{named(lucky)}"
+        f"- **{len(failed)} do not hold** in full, over seeds or on their draw:\n{named(failed)}"
+    )
+
+
+def _in_part(claim: Row) -> str:
+    if claim["verdict"] == "holds in part":
+        return "; over seeds it holds in part"
+    return "; on their draw it holds in part" * (claim["authors' verdict"] == "holds in part")
 
 
 def _measured(store: Store) -> str:
@@ -71,5 +91,6 @@ def _measured(store: Store) -> str:
         f"In [the measuring table](figures/table10_measuring.md) of rough, noisy and ambiguous problems, "
         f"`Adaptive` is wrong without a warning in {total('silent', rows)} of {total('fits', rows)} fits. Where the "
         f"hazard can be overcome, it is wrong in {total('wrong', solvable)} of {total('fits', solvable)}, and its "
-        f"intervals cover {coverage:.0%}.\n"
+        f"intervals cover {coverage:.0%}. *Wrong* means that a true value lies about four deviations or more from its "
+        "interval's middle.\n"
     )

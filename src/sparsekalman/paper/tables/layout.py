@@ -71,7 +71,7 @@ def markdown(rows: list[dict[str, str]]) -> str:
 
 def show(value: float, form: str = "") -> str:
     """By default to three significant digits, with no exponent."""
-    if math.isnan(value):
+    if not math.isfinite(value):
         return "–"
     decimals = max(0, 2 - math.floor(math.log10(abs(float(f"{value:.3g}"))))) if value else 0
     return format(value, form or f",.{decimals}f")
