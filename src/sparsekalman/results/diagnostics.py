@@ -9,6 +9,7 @@ from sparsekalman.arrays import Array, row_norms
 from sparsekalman.errors import listed
 from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import Alternative
+from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.coordinates import PlainProblem
 from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
 
@@ -33,6 +34,8 @@ def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator
 
     if stop_reason in UNFINISHED:
         yield UNFINISHED[stop_reason]
+    if (estimate.outliers.size and not estimate.discounted) or estimate.excess is not None:
+        yield from missing_codes(problem, "If so, mark them as missing")
     yield from estimate.warnings
     if estimate.ignored.all():
         yield "the model ignores its input: no parameter changed the outputs, so the result is the prior"
