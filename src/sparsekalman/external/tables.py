@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 from sparsekalman.external.readings import as_number
@@ -19,6 +20,18 @@ BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "x", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "faux"), False),
+}
+# Other programs' headings, with all but letters and digits taken out. The first are read, and the second refused.
+SYNONYMS = {
+    "lower": r"min(imum)?(value|val)?|lo|low|lbo?u?nd|lb|parlbnd",
+    "upper": r"max(imum)?(value|val)?|hi|high|ubo?u?nd|ub|parubnd",
+}
+FOREIGN_COLUMNS = {
+    r"(is)?fix(ed)?|frozen|vary|free|adjustable|calibrate|tied": "To hold a parameter, give it an sd of 0",
+    r"(par)?trans(form(ation|ed)?)?|parameterscale|(is|use)log|ln|log10|logscale|logarithm(ic)?": (
+        "For a logarithm, say yes in a column 'log'; sd is then that of the natural logarithm"
+    ),
+    r"bounds?|limits?|range": "Give bounds in the columns 'lower' and 'upper'",
 }
 # Another code page, read as Windows-1252, gives runs of accented letters that no Western word has.
 FOREIGN = re.compile(r"[^\0-\x7f]{3}|\ufffd")
@@ -68,9 +81,15 @@ class Row:
         return FLAGS.get(text, blank)
 
 
+class Table(list[Row]):
+    """`unused` are the headings of the columns that were not read."""
+
+    unused: list[str]
+
+
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), code_page: str | None = None
-) -> list[Row]:
+) -> Table:
     """The rows under the header, each with a name of its own."""
     text, guessed = read_text(path, code_page), code_page is None and not is_unicode(path.read_bytes())
     delimiter, header_line, header = _find_header(path, text, required)
@@ -100,7 +119,8 @@ def read_table(
     if not found:
         raise ValueError(f"{path} has no rows below its header")
     marks = _marks([text for _, row in found.values() for name, text in row.items() if name != "name"], delimiter)
-    rows = [Row(f"{path}, line {line}", row, marks) for line, row in found.values()]
+    rows = Table(Row(f"{path}, line {line}", row, marks) for line, row in found.values())
+    rows.unused = [heading for index, heading in enumerate(header) if heading and index not in columns.values()]
     _refuse_a_total(rows)
     return rows
 
@@ -148,7 +168,13 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, i
 
 
 def _columns(place: str, header: list[str], required: Sequence[str], optional: Sequence[str]) -> dict[str, int | None]:
+    header = [_usual(heading, header, optional) for heading in header]
     extra = [heading for heading in header if heading and heading not in (*required, *optional)]
+    for heading, (pattern, advice) in product(extra if "log" in optional else (), FOREIGN_COLUMNS.items()):
+        if re.fullmatch(pattern, _bare(heading)):
+            raise ValueError(
+                f"{place}: the column {heading!r} would be passed over. {advice}. Then remove or rename it"
+            )
     for name in (*required, *optional):
         if header.count(name) > 1:
             raise ValueError(f"{place}: there are two columns {name!r}")
@@ -160,6 +186,16 @@ def _columns(place: str, header: list[str], required: Sequence[str], optional: S
                 f"{place}: the column {slips[0]!r} would be passed over. Call it {name!r}, or something unlike that"
             )
     return {name: header.index(name) if name in header else None for name in (*required, *optional)}
+
+
+def _bare(heading: str) -> str:
+    """Without its unit."""
+    return re.sub(r"[(\[].*|[\W_]", "", heading)
+
+
+def _usual(heading: str, header: list[str], optional: Sequence[str]) -> str:
+    lacking = (name for name in SYNONYMS if name in optional and name not in header)
+    return next((name for name in lacking if re.fullmatch(SYNONYMS[name], _bare(heading))), heading)
 
 
 def _check_length(place: str, cells: list[str], header: list[str], delimiter: str) -> None:
