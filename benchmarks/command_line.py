@@ -84,7 +84,9 @@ def jobs(folder):
 
 def reading(folder):
     studies = [mixing_study(folder / str(rows), 50, rows) for rows in (5000, 50_000)]
-    short, long = side_by_side(*(lambda study=study: read_study(study) for study in studies), repeats=3)
+    short, long = side_by_side(
+        *(lambda study=study: read_study(study, study.parent / "results") for study in studies), repeats=3
+    )
     print(f"Reading 50,000 observations takes {long:.2f} s, {long / short:.1f} times as long as 5,000.\n")
 
 

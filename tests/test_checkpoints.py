@@ -210,7 +210,7 @@ def flip_a_byte(path):
         (lambda path: np.savez(path, x=[1]), "not a sparsekalman checkpoint"),
         (lambda path: np.savez(path, header=np.array([{}])), "not a sparsekalman checkpoint"),
         (lambda path: run(sk.Adaptive()).save(path), "holds a sparsekalman.result"),
-        (rewritten('"version": 2', '"version": 99'), "version 99.*upgrade"),
+        (rewritten('"version": 3', '"version": 99'), "version 99.*upgrade"),
         (rewritten('"budget"', '"thrift"'), "Adaptive with thrift; upgrade"),
         (rewritten('"Adaptive"', '"Sampler"'), "a Sampler; upgrade"),
         (declaring((200, 100)), "damaged"),
@@ -320,3 +320,24 @@ def test_a_round_replays_whatever_it_was_doing(kind, path):
         inversion = pickle.loads(pickle.dumps(sk.Inversion.load(path)))
         inversion.tell([model(point) for point in inversion.ask()])
     assert_identical(inversion.result, run(sk.Adaptive(screen=True), model, problem))
+
+
+def test_a_second_writer_is_refused_and_costs_the_first_nothing(path):
+    other = f"from cases import *; run(sk.Adaptive(), checkpoint={str(path)!r})"
+
+    def intruded(u):
+        if len(model.inputs) == 4:
+            for second in (
+                lambda: run(sk.Adaptive(), checkpoint=path),
+                lambda: sk.Inversion(base_problem()).save(path),
+            ):
+                with pytest.raises(ValueError, match="another solve is writing"):
+                    second()
+            done = subprocess.run([sys.executable, "-c", other], cwd=Path(__file__).parent, capture_output=True)
+            assert b"another solve is writing" in done.stderr
+        if len(model.inputs) == 13:
+            assert sk.Inversion.load(path).evaluations == 12
+        return linear(u)
+
+    model = Counted(intruded)
+    assert_identical(run(sk.Adaptive(), model, checkpoint=path), run(sk.Adaptive()))

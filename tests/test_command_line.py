@@ -1,18 +1,24 @@
+import ast
 import csv
+import errno
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from html.parser import HTMLParser
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 from cases import DATA, base_problem, run
 from distributed import LocalCluster
 
 import sparsekalman as sk
-from sparsekalman.external import cli
+from sparsekalman.external import cli, folders
 from sparsekalman.external.example.writing import TRUTH, write_example
+from sparsekalman.external.wording import for_a_study
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +116,7 @@ def test_a_mistake_gets_one_message_that_points_at_it(study, capsys, file, old, 
 
 
 def test_nothing_of_the_users_is_overwritten(study, capsys):
-    for arguments in (["init", "."], ["run", "study.toml", "--out", "."], ["run", "study.toml", "--out", "model/out"]):
+    for arguments in (["init", "."], ["run", "study.toml", "--out", "."], ["run", "study.toml", "--out", "model"]):
         assert cli.main(arguments) == 2
     assert (study / "parameters.csv").read_text().startswith("name,value,sd")
 
@@ -173,3 +179,174 @@ def test_every_method_has_a_report_with_its_warnings(method, tmp_path):
     with pytest.warns(sk.InversionWarning):
         run(method, problem=base_problem(data=DATA.reshape(4, 10), noise_cov=1e-6)).report(tmp_path / "report.html")
     assert "The fit is far worse" in Page(tmp_path / "report.html").text
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def short(study):
+    """A study that ends on its budget."""
+    edit(study / "study.toml", "seed = 0", "budget = 3")
+    return study
+
+
+def test_another_study_is_no_results_folder(study, capsys):
+    other = Path(shutil.copytree(study, study.parent / "two"))
+    (other / "failed/1").mkdir(parents=True)
+    (other / "failed/1/stderr.txt").write_text("mine")
+    before = contents(other)
+    for command in ("check", "run"):
+        assert cli.main([command, "study.toml", "--out", str(other)]) == 2
+        assert "two/parameters.csv, which sparsekalman did not write" in capsys.readouterr().err
+    assert contents(other) == before
+
+
+def test_an_edited_result_and_a_failed_run_that_was_worked_in_are_kept(short, capsys):
+    edit(short / "study.toml", "simulate.py", "simulat.py")
+    assert cli.main(["run", "study.toml"]) == 1
+    (short / "results/failed/2/run/notes.txt").write_text("mine")
+    edit(short / "study.toml", "simulat.py", "simulate.py")
+    assert cli.main(["run", "study.toml"]) == 0
+    assert [path.name for path in (short / "results/failed").iterdir()] == ["2"]
+    edit(short / "results/fit.csv", "gauge_2,", "gauge_2 (dry),")
+    assert cli.main(["run", "study.toml"]) == 2
+    assert "fit.csv, which sparsekalman did not write, or which has been edited" in capsys.readouterr().err
+
+
+def test_a_changed_file_is_named_and_only_its_content_counts(short, capsys):
+    script = short / "model/simulate.py"
+    assert cli.main(["run", "study.toml"]) == 0
+    script.write_bytes(script.read_bytes())
+    (short / "model/out.txt").write_text("left by a run by hand")
+    assert cli.main(["run", "study.toml"]) == 0
+    before = script.stat()
+    edit(script, "0.25", "0.35")
+    os.utime(script, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert cli.main(["run", "study.toml"]) == 2
+    assert re.search(r"made: simulate.py in .*--accept-changes", capsys.readouterr().err)
+    assert cli.main(["run", "study.toml", "--accept-changes"]) == cli.main(["run", "study.toml"]) == 0
+
+
+def test_an_unchanged_file_is_read_only_once(short, monkeypatch):
+    monkeypatch.setattr(folders, "SETTLED_SECONDS", -1)
+    assert cli.main(["run", "study.toml"]) == 0
+    monkeypatch.setattr(folders, "digest", lambda path: pytest.fail(f"{path} was read again"))
+    assert cli.main(["run", "study.toml"]) == 0
+
+
+def test_no_old_result_outlasts_a_new_run_that_fails(short):
+    assert cli.main(["run", "study.toml"]) == 0
+    (short / "results/checkpoint.npz").unlink()
+    edit(short / "study.toml", "simulate.py", "simulat.py")
+    assert cli.main(["run", "study.toml"]) == 1
+    assert not [*short.glob("results/*.csv"), *short.glob("results/*.html")]
+
+
+def test_a_format_that_overflowed_can_be_widened(study, capsys):
+    edit(study / "model/input.txt", "{{outfall_12}}", "{{outfall_12:8.6f}}")
+    assert cli.main(["run", "study.toml"]) == 2
+    assert "Widen the format" in capsys.readouterr().err
+    edit(study / "model/input.txt", "8.6f", "12.6f")
+    assert cli.main(["run", "study.toml"]) == 0
+    assert "Going on from the" in capsys.readouterr().out
+    assert_solved(study / "results")
+
+
+@pytest.mark.parametrize("where", ["copy", "program"])
+def test_a_full_disk_stops_the_study_and_fails_no_run(study, capsys, monkeypatch, where):
+    log = study / "log"
+    full = f"echo >> '{log}'; [ $(wc -l < '{log}') != 5 ] || exec /bin/echo x > /dev/full; " * (where == "program")
+    edit(study / "study.toml", 'command = "', f'command = "{full}')
+    edit(study / "study.toml", "seed = 0", "budget = 8")
+    copy, copies = shutil.copy2, []
+
+    def running_out(*arguments):
+        copies.append(arguments)
+        if len(copies) == 9 and where == "copy":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return copy(*arguments)
+
+    monkeypatch.setattr(shutil, "copy2", running_out)
+    assert cli.main(["run", "study.toml"]) == 2
+    assert f"made in {tempfile.gettempdir()}: No space left on device" in capsys.readouterr().err
+    assert cli.main(["run", "study.toml"]) == 0
+    assert re.search(r"from the 4 model runs(.|\n)*8 model runs, 0 failed", capsys.readouterr().out)
+
+
+def test_other_programs_headings_are_read_and_unused_columns_listed(short, capsys):
+    (short / "parameters.csv").write_text(
+        "name,value,sd,LB,Max (g/s),owner\n"
+        + "".join(f"{row['name']},0,30,0,29,x\n" for row in table(short / "parameters.csv"))
+    )
+    assert cli.main(["check", "study.toml"]) == 0
+    assert re.search(r"outfall_12 +0 +30 +0 +29 +no +yes(.|\n)*not used: 'owner'", capsys.readouterr().out)
+    assert cli.main(["run", "study.toml"]) == 0
+    assert "not used: 'owner'" in capsys.readouterr().out
+    for heading in ("fixed", "transform"):
+        edit(short / "parameters.csv", "owner", heading)
+        assert cli.main(["check", "study.toml"]) == 2
+        assert f"the column '{heading}' would be passed over" in capsys.readouterr().err
+        edit(short / "parameters.csv", heading, "owner")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("model/simulate.py", "float(load)", "1.0", "no observed output changed"),
+        ("study.toml", "> out.txt", "{{outfall_7:.3f}} > out.txt", "{{outfall_7:.3f}} stands in the command"),
+        (
+            "parameters.csv",
+            "outfall_2,0,30",
+            "outfall_2,0,0.0002",
+            "line 2: the format '8.3f' is too coarse for 'outfall_2'",
+        ),
+    ],
+)
+def test_check_fails_if_the_parameters_do_not_reach_the_model(study, capsys, file, old, new, message):
+    edit(study / "model/input.txt", "{{outfall_2}}", "{{outfall_2:8.3f}}")
+    edit(study / file, old, new)
+    assert cli.main(["check", "study.toml"]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_the_study_may_lie_in_the_models_folder(short):
+    for file in (short / "model").iterdir():
+        file.rename(short / file.name)
+    edit(short / "study.toml", 'folder = "model"', 'folder = "."')
+    edit(short / "study.toml", 'command = "', 'command = "[ ! -e results ] && [ ! -e other ] && ')
+    assert cli.main(["check", "study.toml"]) == cli.main(["run", "study.toml"]) == 0
+    edit(short / "study.toml", "budget = 3", "budget = 5")
+    assert cli.main(["run", "study.toml", "--out", "other"]) == cli.main(["run", "study.toml"]) == 0
+
+
+def test_a_code_for_a_missing_value_is_pointed_out(short, capsys):
+    edit(short / "observations.csv", table(short / "observations.csv")[9]["value"], "-9999")
+    for command in ("check", "run"):
+        assert cli.main([command, "study.toml"]) == 0
+        assert "-9999 of gauge_20 looks like a code for a missing value" in capsys.readouterr().out
+
+
+def test_no_advice_names_what_only_python_has():
+    source = Path(sk.__file__).parent
+    files = [*source.glob("methods/**/*.py"), source / "results/diagnostics.py", source / "results/summary.py"]
+    seen = 0
+    for tree in (ast.parse(file.read_bytes()) for file in files):
+        # Bad arguments cannot come from a study.
+        kinds = (ast.Yield, ast.Return, ast.Dict, ast.Assign)
+        nodes = (inner for node in ast.walk(tree) if isinstance(node, kinds) for inner in ast.walk(node))
+        for text in (node.value for node in nodes if isinstance(node, ast.Constant) and " " in str(node.value)):
+            seen += "noise_cov" in str(text)
+            assert not re.search(r"Adaptive\(|noise_cov|prior_cov|initial_ensemble|\w=", for_a_study(str(text)))
+    assert seen
+
+
+def test_a_study_and_results_of_format_2_go_on(tmp_path, capsys):
+    study = Path(shutil.copytree(Path(__file__).parent / "stored/v2_study", tmp_path / "study"))
+    assert cli.main(["run", str(study)]) == 0
+    assert "The same command with a larger budget" in capsys.readouterr().out
+    edit(study / "study.toml", "budget = 20", "")
+    assert cli.main(["run", str(study)]) == 0
+    assert "Going on from the 20 model runs" in capsys.readouterr().out
+    assert_solved(study / "results")

@@ -12,7 +12,9 @@ from sparsekalman.paper.tables import headline
 PROJECT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-own-model.md", "tests/stored/v1_examples.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/your-own-model.md", "tests/stored/v1_examples.md", "tests/stored/v2_examples.md"]
+)
 def test_the_examples_run_and_find_the_truth(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL)
     solving = [block for block in blocks if "sk.solve(" in block or "sk.Inversion(" in block]

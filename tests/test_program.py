@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import sparsekalman as sk
+from sparsekalman.external import reaping
 from sparsekalman.external.program import ProgramError
 from sparsekalman.external.readings import read_outputs
 
@@ -147,23 +148,68 @@ def test_a_timeout_ends_the_program_and_its_children(make, tmp_path):
     assert have_ended(sleepers(pids, 2))
 
 
-@pytest.mark.parametrize("signal", [2, 9], ids=["ctrl-c", "kill"])
+@pytest.mark.parametrize("signal", [1, 2, 9], ids=["hang-up", "ctrl-c", "kill"])
 @pytest.mark.parametrize("workers", [0, 3])
 def test_the_programs_end_with_the_solve(make, tmp_path, signal, workers):
     pids = tmp_path / "pids"
-    (tmp_path / "program").write_bytes(pickle.dumps(make(f"sleep 100 & echo $! >> {pids}; wait")))
+    (tmp_path / "program").write_bytes(
+        pickle.dumps(make(f"timeout 100 sh -c 'echo $$ >> {pids}; exec sleep 100'; true"))
+    )
     script = f"""
 import pickle, signal, sparsekalman as sk
 from concurrent.futures import ThreadPoolExecutor
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 with ThreadPoolExecutor(3) as pool:
     sk.solve(pickle.load(open("program", "rb")), sk.Problem([1], 1, [1]), executor=pool if {workers} else None)
 """
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stderr=subprocess.DEVNULL) as solve:
         started = sleepers(pids, max(workers, 1))
-        # The watchdog starts just after the program.
-        time.sleep(0.3)
         solve.send_signal(signal)
         solve.wait(30)
     assert have_ended(started)
     assert not Path(tmp_path / "failed").exists()
+
+
+def test_a_timeout_lets_a_wrapper_clear_up_and_then_ends_what_is_left(make, tmp_path, monkeypatch):
+    monkeypatch.setattr(reaping, "GRACE_SECONDS", 2)
+    pids, released = tmp_path / "pids", tmp_path / "released"
+    wrapper = f"trap 'sleep 0.2 && touch {released}; exit' TERM; (trap '' TERM; sleep 100) & echo $! > {pids}; wait"
+    program = make("sh wrapper.sh; true", timeout=1)
+    (tmp_path / "model/wrapper.sh").write_text(wrapper)
+    with pytest.raises(ProgramError, match="timeout"):
+        program([1])
+    assert released.exists()
+    assert have_ended(sleepers(pids, 1))
+
+
+def test_an_error_on_stdout_is_shown(make):
+    with pytest.raises(ProgramError, match=r"status 1.*stdout ended with: ERROR 200: no such pipe"):
+        make("echo ERROR 200: no such pipe; exit 1")([1])
+
+
+def test_links_lead_where_they_did_and_no_run_writes_through_one(make, tmp_path):
+    program = make("cat sub/filled gain.txt > out.txt; echo spoilt > gain.txt", outputs=["y", "gain"])
+    (tmp_path / "outside.txt").write_text("gain = 3")
+    (tmp_path / "model/sub").mkdir()
+    (tmp_path / "model/sub/filled").symlink_to("../in.txt")
+    (tmp_path / "model/gain.txt").symlink_to("../outside.txt")
+    assert [program([2]).tolist() for _ in range(2)] == [[2, 3]] * 2
+
+
+def test_a_shared_input_is_linked_and_never_written(make, tmp_path):
+    make()
+    (tmp_path / "mesh").write_text("large")
+    (tmp_path / "model/mesh").symlink_to("../mesh")
+    assert make(f"[ mesh -ef {tmp_path}/mesh ] && cp in.txt out.txt", shared=["mesh"])([2]) == [2]
+    with pytest.raises(ValueError, match=r"every run writes in\.txt"):
+        make(shared="in.txt")
+
+
+def test_a_solve_warns_of_a_changed_file_but_not_of_its_own_checkpoint(make, tmp_path):
+    program, options = make(), {"checkpoint": tmp_path / "model/run.npz", "seed": 0}
+    problem = sk.Problem([1], 0.01, [1])
+    assert sk.solve(program, problem, **options).mean == sk.solve(program, problem, **options).mean
+    (tmp_path / "model/gain.txt").write_text("2")
+    with pytest.warns(sk.InversionWarning, match=r"folder has changed .*: gain\.txt"):
+        sk.solve(program, problem, **options)

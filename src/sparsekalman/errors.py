@@ -1,6 +1,8 @@
 """What the library raises and warns of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from sparsekalman.arrays import Array, Indices
 
@@ -36,3 +38,7 @@ def listed(indices: Indices, name: Callable[[int], str]) -> str:
     """The first few by name, so that a message stays short however large the problem is."""
     more = f" and {indices.size - MOST_LISTED:,} more" if indices.size > MOST_LISTED else ""
     return ", ".join(map(name, indices[:MOST_LISTED].tolist())) + more
+
+
+def some_of(names: Sequence[str]) -> str:
+    return listed(np.arange(len(names)), names.__getitem__)

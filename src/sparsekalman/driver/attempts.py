@@ -3,10 +3,11 @@
 import pickle
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from sparsekalman.errors import SetupError
 Forward = Callable[[Any], Any]
 
 
+class Changes(NamedTuple):
+    """How a model differs from that of a checkpoint: in the parts that define it, and in its other files."""
+
+    parts: list[str]
+    files: list[str]
+
+
 class ExternalModel(ABC):
     """A model whose runs happen outside Python."""
 
@@ -25,8 +33,12 @@ class ExternalModel(ABC):
         """End the runs that this process has under way."""
 
     @abstractmethod
-    def fingerprint(self) -> dict[str, str]:
+    def fingerprint(self, earlier: Mapping[str, str] | None = None, apart: Collection[Path] = ()) -> dict[str, str]:
         """A digest of each part that must not change under a checkpoint."""
+
+    @abstractmethod
+    def changes(self, earlier: Mapping[str, str], now: Mapping[str, str]) -> Changes:
+        """Compare two fingerprints."""
 
 
 class RemoteError(Exception):

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from sparsekalman import storage
-from sparsekalman.driver import journal
+from sparsekalman.driver import journal, locks
 from sparsekalman.driver.arguments import Arguments
+from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.driver.engine import Engine, Snapshot
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.outputs import Progress, Runs
@@ -70,19 +71,22 @@ def load(path: storage.PathLike) -> Engine:
     return engine
 
 
-def resume(fresh: Engine, path: storage.PathLike) -> Engine:
-    """The inversion in the file, if there is one and it has the arguments of `fresh`."""
-    if not storage.locate(path).exists():
-        return fresh
-    stored = load(path)
+def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = False) -> tuple[Engine, list[str]]:
+    """The inversion in the file, if there is one and it has the arguments of `fresh`; and the model's changed files.
+
+    If `lenient`, changed templates are only among those.
+    """
+    stored = load(path) if storage.locate(path).exists() else fresh
+    parts, files = _changes(stored, storage.locate(path), model)
+    if lenient and "templates" in parts:
+        parts, files = [part for part in parts if part != "templates"], ["the templates", *files]
     names = [f"problem.{name}" for name in storage.differences(fresh.arguments.problem, stored.arguments.problem)]
     names += [name for name in storage.differences(fresh.arguments, stored.arguments) if name != "problem"]
     if fresh.method != stored.method and not fresh.method._extends(stored.method):
         names.append(f"method (it has {stored.method})")
     if fresh.seed not in (None, stored.seed):
         names.append("seed")
-    if fresh.model and stored.model and stored.evaluations:
-        names += [part for part, digest in fresh.model.items() if digest != stored.model.get(part)]
+    names += parts
     if names:
         error = Mismatch(
             f"checkpoint {path} is from another problem or other settings: it differs in "
@@ -90,9 +94,17 @@ def resume(fresh: Engine, path: storage.PathLike) -> Engine:
         )
         error.differences = names
         raise error
-    stored.model = fresh.model or stored.model
     stored.extend(fresh.method)
-    return stored
+    return stored, files
+
+
+def _changes(engine: Engine, path: Path, model: Any) -> Changes:
+    """Also gives the engine the model's present fingerprint."""
+    if not isinstance(model, ExternalModel):
+        return Changes([], [])
+    earlier = engine.model
+    engine.model = model.fingerprint(earlier, (path, journal.path_of(path), locks.lock_path(path)))
+    return model.changes(earlier, engine.model) if earlier and engine.evaluations else Changes([], [])
 
 
 class Keeper:

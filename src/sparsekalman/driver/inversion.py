@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array
-from sparsekalman.driver import checkpoints
+from sparsekalman.driver import checkpoints, locks
 from sparsekalman.driver.arguments import Arguments, Seed, refuse_keywords
 from sparsekalman.driver.engine import Engine
 from sparsekalman.driver.outputs import as_told
@@ -17,7 +17,7 @@ from sparsekalman.problem.hyperpriors import Hyperprior, Lp
 from sparsekalman.problem.problem import Problem
 from sparsekalman.results.assembly import users_history
 from sparsekalman.results.result import Result
-from sparsekalman.storage import PathLike
+from sparsekalman.storage import PathLike, locate
 
 DEFAULT_HYPERPRIOR = Lp(0.5)
 
@@ -106,7 +106,8 @@ class Inversion:
 
     def save(self, path: PathLike) -> None:
         """Write a versioned `.npz` file, atomically."""
-        checkpoints.save(self._engine, path)
+        with locks.holding(locate(path)):
+            checkpoints.save(self._engine, path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Inversion":

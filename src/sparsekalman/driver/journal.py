@@ -29,7 +29,7 @@ class Journal:
 
     def __init__(self, checkpoint: Path, token: str) -> None:
         remove(checkpoint)
-        self._file, self._synced = create_like(_path(checkpoint), checkpoint), time.monotonic()
+        self._file, self._synced = create_like(path_of(checkpoint), checkpoint), time.monotonic()
         self._write({"format": "sparsekalman.journal", "version": FORMAT_VERSION, "token": token}, b"")
 
     def append(self, batch: int, runs: Runs) -> None:
@@ -51,7 +51,7 @@ class Journal:
 
 def read(checkpoint: Path, token: str | None) -> Iterator[tuple[int, Runs]]:
     """Nothing, if the journal was left by another save than the one with this token."""
-    records = _records(_path(checkpoint))
+    records = _records(path_of(checkpoint))
     first = next(records, None)
     if first is not None and first[0]["token"] == token:
         for header, body in records:
@@ -61,10 +61,10 @@ def read(checkpoint: Path, token: str | None) -> Iterator[tuple[int, Runs]]:
 
 
 def remove(checkpoint: Path) -> None:
-    _path(checkpoint).unlink(missing_ok=True)
+    path_of(checkpoint).unlink(missing_ok=True)
 
 
-def _path(checkpoint: Path) -> Path:
+def path_of(checkpoint: Path) -> Path:
     return checkpoint.with_name(f"{checkpoint.name}.journal")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sparsekalman.arrays import Array, Indices, Mask, as_floats
 
 Shape = tuple[int, ...]
-# So much of the end of a failed program's stderr is shown.
+# So much of the end of a failed program's stdout and stderr is shown.
 STDERR_CHARACTERS = 600
 
 
@@ -113,11 +113,12 @@ def describe(cause: BaseException) -> str:
     text = f"raised {type(cause).__name__}: {cause}"
     if isinstance(cause, SystemExit):
         return f"called sys.exit({cause.code!r})"
-    stderr = getattr(cause, "stderr", None)
-    if isinstance(stderr, bytes):
-        stderr = stderr.decode(errors="replace")
-    if isinstance(stderr, str) and stderr.strip():
-        text += f" Its stderr ended with: {stderr.strip()[-STDERR_CHARACTERS:]}"
+    for stream in ("stdout", "stderr"):
+        printed = getattr(cause, stream, None)
+        if isinstance(printed, bytes):
+            printed = printed.decode(errors="replace")
+        if isinstance(printed, str) and printed.strip():
+            text += f" Its {stream} ended with: {printed.strip()[-STDERR_CHARACTERS:]}"
     return text
 
 

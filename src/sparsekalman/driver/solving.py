@@ -1,11 +1,12 @@
 """`solve`: the loop over the driver for a model that Python can call."""
 
+import warnings
 from contextlib import ExitStack
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsekalman.driver import checkpoints
+from sparsekalman.driver import checkpoints, locks
 from sparsekalman.driver.arguments import Arguments, Seed, refuse_keywords
 from sparsekalman.driver.attempts import ExternalModel, Forward
 from sparsekalman.driver.bar import open_bar
@@ -15,11 +16,12 @@ from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, warn_of
 from sparsekalman.driver.outputs import Runs
 from sparsekalman.driver.runner import Runner
 from sparsekalman.driver.shipping import shipped
+from sparsekalman.errors import InversionWarning, some_of
 from sparsekalman.methods.base import Method
 from sparsekalman.problem.hyperpriors import Hyperprior
 from sparsekalman.problem.problem import Problem
 from sparsekalman.results.result import Result
-from sparsekalman.storage import PathLike
+from sparsekalman.storage import PathLike, locate
 
 
 def solve(
@@ -54,11 +56,18 @@ def solve(
     if vectorized and isinstance(forward, ExternalModel):
         raise ValueError("vectorized must be False for a Program, which takes one input a run")
     engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed)
-    engine.model = forward.fingerprint() if isinstance(forward, ExternalModel) else None
     with ExitStack() as stack:
         keeper = None
         if checkpoint is not None:
-            engine = checkpoints.resume(engine, checkpoint)
+            stack.enter_context(locks.holding(locate(checkpoint)))
+            engine, changed = checkpoints.resume(engine, checkpoint, forward)
+            if changed:
+                warnings.warn(
+                    f"the model's folder has changed since the runs in {checkpoint} were made: {some_of(changed)}. "
+                    "If that changes its outputs, the result is wrong: delete the checkpoint",
+                    InversionWarning,
+                    stacklevel=2,
+                )
             if not engine.done:
                 keeper = checkpoints.Keeper(engine, checkpoint)
                 stack.callback(keeper.close)

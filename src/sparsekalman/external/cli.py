@@ -14,9 +14,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from sparsekalman.errors import ForwardModelError
-from sparsekalman.external import commands
+from sparsekalman.external import checking, commands
 from sparsekalman.external.example.writing import write_example
 from sparsekalman.external.program import ProgramError
+from sparsekalman.external.wording import for_a_study
 
 MODEL_FAILED, MISTAKE = 1, 2
 SWITCH_SECONDS = 1e-4
@@ -65,28 +66,33 @@ def _dispatch(options: argparse.Namespace) -> None:
         print(f"Wrote an example study. Next:\n  sparsekalman check {study}\n  sparsekalman run {study}")
         return
     path = options.study / "study.toml" if options.study.is_dir() else options.study
+    out = options.out or path.parent / "results"
     if options.command == "check":
-        commands.check(path)
+        checking.check(path, out)
     else:
-        commands.run(path, options.out or path.parent / "results", options.jobs, options.scheduler)
+        commands.run(path, out, options.jobs, options.scheduler, options.accept_changes)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sparsekalman",
         description="Find the few parameters of an external program that explain the observations, with intervals.",
-        epilog="Exit status: 0 for a result, even with warnings; 1 if the model failed; 2 for a mistake in the study.",
+        epilog="Exit status: 0 for a result, even with warnings; 1 if the model failed; "
+        "2 for a mistake in the study or a fault of the machine.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('sparsekalman')}")
     choices = parser.add_subparsers(dest="command", required=True)
     init = choices.add_parser("init", help="write a small study that works")
     init.add_argument("folder", type=Path, metavar="FOLDER")
-    check = choices.add_parser("check", help="validate a study, run its model once, and show the outputs")
+    check = choices.add_parser("check", help="show a study as it is read, and try its model")
     run = choices.add_parser("run", help="solve a study, or go on with it")
     for command in (check, run):
         command.add_argument("study", type=Path, metavar="STUDY", help="the study's TOML file")
+        command.add_argument(
+            "--out", type=Path, metavar="FOLDER", help="where the results go (default: results, beside the study)"
+        )
     run.add_argument(
-        "--out", type=Path, metavar="FOLDER", help="where the results go (default: results, beside the study)"
+        "--accept-changes", action="store_true", help="go on although files in the model's folder have changed"
     )
     where = run.add_mutually_exclusive_group()
     where.add_argument("--jobs", "-j", type=_count, default=1, metavar="N", help="run N copies of the program at once")
@@ -101,5 +107,5 @@ def _count(text: str) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"sparsekalman: {message}", file=sys.stderr)
+    print(f"sparsekalman: {for_a_study(message)}", file=sys.stderr)
     return status

@@ -1,30 +1,26 @@
-"""What `check` and `run` do."""
+"""`run`: solve a study or go on with it, and write its results."""
 
 import gc
-import shutil
 import threading
-import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from sparsekalman.archive import claim
-from sparsekalman.driver.checkpoints import Mismatch
+from sparsekalman.driver import checkpoints, locks
 from sparsekalman.driver.inversion import Inversion
 from sparsekalman.driver.solving import solve
-from sparsekalman.errors import InversionWarning
-from sparsekalman.external.exports import FILES, write_tables
+from sparsekalman.errors import InversionWarning, some_of
+from sparsekalman.external import exports, failures, outbox
+from sparsekalman.external.checking import remarks
+from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS, REPORT
 from sparsekalman.external.study import Study, read_study
-from sparsekalman.problem.problem import reduction
+from sparsekalman.external.wording import for_a_study
 from sparsekalman.results import report
-from sparsekalman.results.summary import noise_deviations_of
 
-CHECKPOINT, REPORT, FAILED_RUNS, LOCK = "checkpoint.npz", "report.html", "failed", ".lock"
 CONNECT_SECONDS = 10
 # What a checkpoint's differences are called in a study.
 PARTS = {
@@ -35,49 +31,30 @@ PARTS = {
 }
 
 
-def check(path: Path) -> None:
-    study = read_study(path)
-    problem, start = study.problem, time.monotonic()
-    outputs = study.program(reduction(problem)[0].centre)
-    seconds, width = time.monotonic() - start, max(map(len, ("observation", *study.program.output_names)))
-    print(f"{'observation':<{width}} {'value':>13} {'sd':>13} {'model':>13} {'gap / sd':>13}")
-    for name, value, deviation, output in zip(
-        study.program.output_names, problem.data, noise_deviations_of(problem), outputs, strict=True
-    ):
-        cells = (
-            "missing" if np.isnan(x) else f"{x:.6g}" for x in (value, deviation, output, (value - output) / deviation)
-        )
-        print(f"{name:<{width}}", *(f"{cell:>13}" for cell in cells))
-    print(f"\n{path} is in order: {problem}. One run, at the parameters' values, took {seconds:.2g} s.")
-
-
-def run(path: Path, out: Path, jobs: int, scheduler: str | None) -> None:
-    study = read_study(path, out / FAILED_RUNS)
-    _require_apart(study, out)
-    out.mkdir(parents=True, exist_ok=True)
+def run(path: Path, out: Path, jobs: int, scheduler: str | None, accept_changes: bool) -> None:
+    study = read_study(path, out)
+    outbox.require_ours(out)
+    for remark in remarks(study):
+        print(f"note: {remark}", flush=True)
     # The report's plots load while the program runs.
     (loading := threading.Thread(target=_load_plotting)).start()
-    with (out / LOCK).open("wb") as lock:
-        if not claim(lock):
-            raise ValueError(f"another run is writing to {out}. Wait for it, or give another --out")
-        _prepare(out)
-        try:
-            with _executor(jobs, scheduler) as executor, warnings.catch_warnings():
-                # They are printed with the result.
-                warnings.simplefilter("ignore", InversionWarning)
-                result = solve(
-                    study.program, study.problem, executor=executor, checkpoint=out / CHECKPOINT, **study.options
-                )
-        except Mismatch as error:
-            changed = ", ".join(dict.fromkeys(PARTS.get(name, "solver settings") for name in error.differences))
-            raise ValueError(
-                f"the study has changed since the runs in {out} were made: its {changed}. "
-                f"Undo that, give another --out, or delete {out / CHECKPOINT} to start again"
-            ) from None
-        print(result, result.summary(), sep="\n\n")
-        write_tables(result, out)
+    with outbox.locked(out):
+        with locks.holding((out / CHECKPOINT).resolve()):
+            _resume_or_clear(study, out, accept_changes)
+        outbox.replace_results(out, {})
+        with _executor(jobs, scheduler) as executor, warnings.catch_warnings():
+            # They are printed with the result.
+            warnings.simplefilter("ignore", InversionWarning)
+            result = solve(
+                study.program, study.problem, executor=executor, checkpoint=out / CHECKPOINT, **study.options
+            )
+        result = replace(result, warnings=tuple(map(for_a_study, result.warnings)))
         loading.join()
-        result.report(out / REPORT)
+        # A closed pipe must not cost the files.
+        try:
+            outbox.replace_results(out, {**exports.tables(result), REPORT: report.page(result).encode()})
+        finally:
+            print(for_a_study(f"{result}\n\n{result.summary()}"))
     print(f"\nThe results are in {out}. Open {out / REPORT} in a browser.")
 
 
@@ -87,22 +64,28 @@ def _load_plotting() -> None:
     gc.freeze()
 
 
-def _require_apart(study: Study, out: Path) -> None:
-    if out.resolve().is_relative_to(study.program.folder):
-        raise ValueError(f"{out} lies within the model's folder, which every run copies. Give another --out")
-    for file in study.files:
-        if file.resolve() in [(out / name).resolve() for name in FILES]:
-            raise ValueError(f"the results would overwrite {file}. Give another --out")
-
-
-def _prepare(out: Path) -> None:
-    """Resume if any run is kept. Otherwise clear up, so that nothing old passes for new."""
-    if (out / CHECKPOINT).exists() and (runs := Inversion.load(out / CHECKPOINT).evaluations):
-        print(f"Going on from the {runs:,} model runs in {out / CHECKPOINT}.", flush=True)
+def _resume_or_clear(study: Study, out: Path, accept_changes: bool) -> None:
+    """Go on if any run is kept and the study is the same. With none, clear up, so that nothing old passes for new."""
+    checkpoint = out / CHECKPOINT
+    if not (checkpoint.exists() and Inversion.load(checkpoint).evaluations):
+        checkpoint.unlink(missing_ok=True)
+        failures.clear(out / FAILED_RUNS)
         return
-    (out / CHECKPOINT).unlink(missing_ok=True)
-    for kept in (out / FAILED_RUNS).glob("[1-9]/stderr.txt"):
-        shutil.rmtree(kept.parent, ignore_errors=True)
+    refusal = f"the study has changed since the runs in {out} were made: "
+    advice = f". Undo that, give another --out, or delete {checkpoint} to start again"
+    anyway = ". If the outputs stay the same, --accept-changes goes on anyway"
+    fresh = Inversion(study.problem, **study.options)._engine
+    try:
+        engine, files = checkpoints.resume(fresh, checkpoint, study.program, lenient=accept_changes)
+    except checkpoints.Mismatch as error:
+        parts = ", ".join(dict.fromkeys(PARTS.get(name, "solver settings") for name in error.differences))
+        raise ValueError(f"{refusal}its {parts}{advice}{anyway * (parts == 'templates')}") from None
+    if files and not accept_changes:
+        raise ValueError(f"{refusal}{some_of(files)} in {study.program.folder}{advice}{anyway}")
+    if files:
+        checkpoints.save(engine, checkpoint)
+        print(f"note: the kept runs were made before the change to {some_of(files)}")
+    print(f"Going on from the {engine.evaluations:,} model runs in {checkpoint}.", flush=True)
 
 
 @contextmanager

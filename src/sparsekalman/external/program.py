@@ -2,28 +2,27 @@
 
 import hashlib
 import os
-import shutil
 import stat
 import tempfile
 import uuid
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, as_floats, require_between
-from sparsekalman.driver.attempts import ExternalModel
-from sparsekalman.driver.outputs import STDERR_CHARACTERS
-from sparsekalman.external import processes
+from sparsekalman.driver.attempts import Changes, ExternalModel
+from sparsekalman.errors import SetupError
+from sparsekalman.external import failures, folders, processes
 from sparsekalman.external.readings import read_outputs
 from sparsekalman.external.templates import Template
-from sparsekalman.external.text import decode, nearest, read_text, tidy
+from sparsekalman.external.text import nearest, read_text, tidy
 from sparsekalman.problem.problem import as_names
 from sparsekalman.storage import PathLike
 
-FAILURES_KEPT = 3
+# In a fingerprint, the key of a file is this and its name.
+FILE = "file:"
 
 
 class ProgramError(RuntimeError):
@@ -46,7 +45,8 @@ class Program(ExternalModel):
         names: The parameters' names, and `output_names` the outputs'.
         timeout: The seconds after which a run is ended, and has failed.
         optional: The outputs that the program need not give. They are then NaN.
-        failed_runs: Where the first few failed runs keep their folder and stderr. By default a temporary folder.
+        failed_runs: Where the first few failed runs keep their folder and streams. By default a temporary folder.
+        shared: Large files or folders in `folder` that the program only reads. A run gets a link to them, not a copy.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Program(ExternalModel):
         *,
         optional: Iterable[str] = (),
         failed_runs: PathLike | None = None,
+        shared: Iterable[PathLike] | PathLike = (),
     ) -> None:
         if not isinstance(command, str) or not command.strip():
             raise ValueError(f"command must be the text for the shell to run, not {command!r}")
@@ -71,14 +72,18 @@ class Program(ExternalModel):
             raise ValueError(f"folder {self.folder} does not exist")
         self.names, self.output_names = _tidy_names("names", names), _tidy_names("output_names", output_names)
         self.output, self.optional = _within("output", output), frozenset(map(tidy, optional))
-        listed = [templates] if isinstance(templates, str | os.PathLike) else templates
-        self._templates = {path: self._read(path) for path in (_within("templates", entry) for entry in listed)}
+        self._templates = {path: self._read(path) for path in _paths("templates", templates)}
+        self.shared = frozenset(_paths("shared", shared))
         if self.output in self._templates:
             raise ValueError(f"{self.output} is both a template and the output, so a failed run could not be told")
         self._require_every_name()
+        self._require_only_read()
         self._key = uuid.uuid4().hex
         default = Path(tempfile.gettempdir(), f"sparsekalman-failed-{self._key[:12]}")
         self.failed_runs = Path(failed_runs or default).expanduser().resolve()
+        # What may lie in the folder and is no part of the model: the first is not copied, and neither is watched.
+        self._skipped: set[Path] = {self.failed_runs}
+        self._unwatched: set[Path] = set()
 
     def __call__(self, values: ArrayLike) -> Array:
         point = as_floats("the program's input", values)
@@ -87,28 +92,44 @@ class Program(ExternalModel):
         since = processes.cancellations(self._key)
         by_name = dict(zip(self.names, point.tolist(), strict=True))
         inputs = {path: template.filled(by_name) for path, template in self._templates.items()}
-        with tempfile.TemporaryDirectory(prefix="sparsekalman-run-", ignore_cleanup_errors=True) as scratch:
-            folder = self._prepare(Path(scratch, "run"), inputs)
-            status = processes.run(self.command, folder, self.timeout, self._key, since)
-            if processes.cancellations(self._key) != since:
-                raise ProgramError("the run was cancelled")
-            try:
-                return self._outputs(folder, status)
-            except ValueError as fault:
-                raise ProgramError(self._explained(str(fault), Path(scratch))) from None
+        try:
+            with tempfile.TemporaryDirectory(prefix="sparsekalman-run-", ignore_cleanup_errors=True) as scratch:
+                return self._run(Path(scratch), inputs, since)
+        except OSError as error:
+            cause = f"{error.strerror} ({error.filename})" if error.filename else error.strerror or str(error)
+            raise SetupError(
+                f"a run could not be made in {tempfile.tempdir or 'a temporary folder'}: {cause}. That is no failure "
+                "of the model's, and the finished runs stand. Mend it, or set TMPDIR to another place, and go on"
+            ) from error
 
     def cancel(self) -> None:
         """End the runs that are under way in this process."""
         processes.cancel(self._key)
 
-    def fingerprint(self) -> dict[str, str]:
-        """A checkpoint holds this, and is refused if it has changed."""
-        templates = [
-            (str(path), one.pieces, [(slot.name, slot.form) for slot in one.slots])
-            for path, one in sorted(self._templates.items())
+    def fingerprint(self, earlier: Mapping[str, str] | None = None, apart: Collection[Path] = ()) -> dict[str, str]:
+        """A checkpoint holds this. `earlier` spares reading large files again, and those `apart` do not count."""
+        templates = sorted(self._templates.items())
+        whole = [(str(path), one.pieces, [(slot.name, slot.form) for slot in one.slots]) for path, one in templates]
+        # A width changes no value that the program reads.
+        values = [
+            (str(path), one.pieces, [(slot.name, slot.rounding) for slot in one.slots]) for path, one in templates
         ]
-        parts = {"command": self.command, "templates": templates, "output": str(self.output)}
-        return {name: hashlib.sha256(ascii(part).encode()).hexdigest() for name, part in parts.items()}
+        parts = {"command": self.command, "templates": whole, "values": values, "output": str(self.output)}
+        own = {self.folder / path for path in (*self._templates, self.output)}
+        found = folders.entries(self.folder, self.shared, {*self._skipped, *self._unwatched, *own, *apart})
+        files = folders.digests(found, _files(earlier or {}))
+        digests = {name: hashlib.sha256(ascii(part).encode()).hexdigest() for name, part in parts.items()}
+        return digests | {FILE + name: digest for name, digest in files}
+
+    def changes(self, earlier: Mapping[str, str], now: Mapping[str, str]) -> Changes:
+        # Format 2 has neither `values` nor files.
+        keys = {"command": "command", "templates": "values" if "values" in earlier else "templates", "output": "output"}
+        before, after = _files(earlier), _files(now)
+        names = sorted({*before, *after}) if "values" in earlier else []
+        return Changes(
+            [part for part, key in keys.items() if earlier.get(key) != now[key]],
+            [name for name in names if folders.content(before.get(name, "")) != folders.content(after.get(name, ""))],
+        )
 
     def __repr__(self) -> str:
         return f"Program({self.command!r}, {len(self.names)} parameters, {len(self.output_names)} outputs)"
@@ -129,15 +150,34 @@ class Program(ExternalModel):
                 error.name = name
                 raise error
 
-    def _prepare(self, folder: Path, inputs: dict[PurePosixPath, bytes]) -> Path:
-        # Links are followed, so that no run can write through one into the original.
-        shutil.copytree(self.folder, folder, ignore_dangling_symlinks=True)
-        for path in [Path(root) for root, _, _ in os.walk(folder)] + [folder / path for path in inputs]:
-            path.chmod(path.stat().st_mode | stat.S_IWUSR)
+    def _require_only_read(self) -> None:
+        for path in self.shared:
+            if not (self.folder / path).exists():
+                raise ValueError(f"shared has {str(path)!r}, which is not in {self.folder}")
+            for written in (*self._templates, self.output):
+                reached = Path(os.path.realpath(self.folder / written.parent), written.name)
+                if written.is_relative_to(path) or reached.is_relative_to((self.folder / path).resolve()):
+                    raise ValueError(f"shared has {str(path)!r}, but every run writes {written}")
+
+    def _run(self, scratch: Path, inputs: dict[PurePosixPath, bytes], since: int) -> Array:
+        folder = scratch / "run"
+        folders.copy(folders.entries(self.folder, self.shared, {*self._skipped, scratch}), folder)
         (folder / self.output).unlink(missing_ok=True)
         for name, content in inputs.items():
+            mode = (self.folder / name).stat().st_mode
+            (folder / name).unlink(missing_ok=True)
             (folder / name).write_bytes(content)
-        return folder
+            (folder / name).chmod(mode | stat.S_IWUSR)
+        status = processes.run(self.command, folder, self.timeout, self._key, since)
+        if processes.cancellations(self._key) != since:
+            raise ProgramError("the run was cancelled")
+        try:
+            outputs = self._outputs(folder, status)
+        except ValueError as fault:
+            failures.require_room(scratch, failed=True)
+            raise ProgramError(failures.explained(str(fault), scratch, self.failed_runs)) from None
+        failures.require_room(scratch, failed=False)
+        return outputs
 
     def _outputs(self, folder: Path, status: int | None) -> Array:
         if status is None:
@@ -151,19 +191,13 @@ class Program(ExternalModel):
             read_outputs(read_text(folder / self.output), str(self.output), self.output_names, self.optional)
         )
 
-    def _explained(self, fault: str, scratch: Path) -> str:
-        with (scratch / "stderr.txt").open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - STDERR_CHARACTERS))
-            stderr = decode(file.read()).strip()
-        for number in range(1, FAILURES_KEPT + 1):
-            # Making the folder claims it, whichever process or thread does so.
-            with suppress(OSError):
-                (kept := self.failed_runs / str(number)).mkdir(parents=True)
-                shutil.copytree(scratch, kept, symlinks=True, dirs_exist_ok=True)
-                break
-        return f"{fault}. The first failed runs are kept in {self.failed_runs}" + (
-            f". Its stderr ended with: {stderr}" if stderr else ""
-        )
+
+def _files(fingerprint: Mapping[str, str]) -> dict[str, str]:
+    return {key.removeprefix(FILE): value for key, value in fingerprint.items() if key.startswith(FILE)}
+
+
+def _paths(argument: str, paths: Iterable[PathLike] | PathLike) -> list[PurePosixPath]:
+    return [_within(argument, path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 def _tidy_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:

@@ -10,18 +10,27 @@ from pathlib import Path
 from typing import Any
 
 from sparsekalman.driver.inversion import Inversion
+from sparsekalman.external.outbox import FAILED_RUNS
 from sparsekalman.external.program import Program, UnusedParameter
 from sparsekalman.external.tables import Row, read_table
-from sparsekalman.external.text import nearest, read_text
+from sparsekalman.external.templates import PLACEHOLDER
+from sparsekalman.external.text import nearest, read_text, tidy
 from sparsekalman.methods.catalogue import METHODS
 from sparsekalman.problem.hyperpriors import Lp
 from sparsekalman.problem.problem import Problem
 
 # The keys of each table of the file, with their types. A key of `OPTIONAL` may be left out.
 TOP = {"parameters": str, "observations": str, "encoding": str, "model": dict, "solver": dict}
-MODEL = {"command": str, "folder": str, "templates": list | str, "output": str, "timeout": int | float}
+MODEL = {
+    "command": str,
+    "folder": str,
+    "templates": list | str,
+    "output": str,
+    "timeout": int | float,
+    "shared": list | str,
+}
 SOLVER = {"method": str, "seed": int, "p": int | float, "outer_iterations": int, "tol": int | float}
-OPTIONAL = {"encoding", "solver", "timeout", *SOLVER}
+OPTIONAL = {"encoding", "solver", "timeout", "shared", *SOLVER}
 WANTED = {
     str: "text in quotes",
     dict: "a table",
@@ -33,15 +42,17 @@ WANTED = {
 
 @dataclass(frozen=True)
 class Study:
-    """`options` are keywords of `solve`. `files` are the tables that it was read from."""
+    """`options` are keywords of `solve`. `unused` has each table's columns that were not read."""
 
     problem: Problem
     program: Program
     options: dict[str, Any]
-    files: tuple[Path, ...]
+    sparse: list[bool]
+    unused: dict[Path, list[str]]
 
 
-def read_study(path: Path, failed_runs: Path | None = None) -> Study:
+def read_study(path: Path, out: Path) -> Study:
+    """`out` is where its results go."""
     source = _Source(path, read_text(path).replace("\xa0", " "))
     top = source.checked(source.parsed(), TOP)
     model = source.checked(top["model"], MODEL)
@@ -54,10 +65,17 @@ def read_study(path: Path, failed_runs: Path | None = None) -> Study:
     parameters = read_table(files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse"), code_page)
     observations = read_table(files[1], ("name", "value", "sd"), (), code_page)
     problem = _problem(parameters, observations)
-    options = _options(source, top.get("solver", {}), [row.flag("sparse", True) for row in parameters])
+    sparse = [row.flag("sparse", True) for row in parameters]
+    options = _options(source, top.get("solver", {}), sparse)
     with source.blaming(top.get("solver", {})):
         Inversion(problem, **options)
-    return Study(problem, _program(source, model, problem, parameters, failed_runs), options, files)
+    program = _program(source, model, problem, parameters, out / FAILED_RUNS)
+    if out.resolve() == program.folder:
+        raise ValueError(f"{out} is the model's folder, which every run copies. Give another --out")
+    program._skipped.add(out.resolve())
+    # These are compared by what they say.
+    program._unwatched.update(file.parent.resolve() / file.name for file in (path, *files))
+    return Study(problem, program, options, sparse, {files[0]: parameters.unused, files[1]: observations.unused})
 
 
 @dataclass(frozen=True)
@@ -156,9 +174,15 @@ def _options(source: _Source, solver: dict[str, Any], sparse: list[bool]) -> dic
 
 
 def _program(
-    source: _Source, model: dict[str, Any], problem: Problem, parameters: list[Row], failed_runs: Path | None
+    source: _Source, model: dict[str, Any], problem: Problem, parameters: list[Row], failed_runs: Path
 ) -> Program:
     assert problem.names is not None and problem.output_names is not None
+    for written in PLACEHOLDER.findall(model["command"]):
+        if {tidy(written), tidy(written.rpartition(":")[0])} & set(problem.names):
+            raise ValueError(
+                f"{source.place('command')}: {{{{{written}}}}} stands in the command, where nothing is filled in. "
+                "Put it in a template, which may be a script that the command runs"
+            )
     missing = [name for name, value in zip(problem.output_names, problem.data, strict=True) if math.isnan(value)]
     arguments = {**model, "folder": source.file("folder", model["folder"])}
     try:

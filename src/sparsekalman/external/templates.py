@@ -10,7 +10,7 @@ from sparsekalman.external.text import decode, nearest, tidy, wide_encoding
 
 PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]*)\}\}")
 # Python's formats for a float, less those that a program could not read back.
-FORMAT = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(?P<width>\d*)(?:\.\d+)?[eEfFgG]?")
+FORMAT = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(?P<width>\d*)(?P<rounding>(?:\.\d+)?[eEfFgG]?)")
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Slot:
     name: str
     form: str
     width: int
+    rounding: str
     line: int
 
 
@@ -55,7 +56,7 @@ class Template:
             if len(text) > slot.width > 0:
                 raise SetupError(
                     f"{self.path}, line {slot.line}: {slot.name} = {text} does not fit the {slot.width} characters of "
-                    f"its format {slot.form!r}. Widen the format, or bound the parameter"
+                    f"its format {slot.form!r}. Widen the format, and go on; or bound the parameter"
                 )
             content += text.encode(self.encoding), piece
         return b"".join(content)
@@ -68,4 +69,4 @@ def _slot(written: str, known: Mapping[str, None], path: Path, line: int) -> Slo
         raise ValueError(f"{path}, line {line}: {name!r} is not a parameter{nearest(name, known)}")
     if not (match := FORMAT.fullmatch(form)):
         raise ValueError(f"{path}, line {line}: {form!r} is not a format for a number, as 12.4e, 10.3f and .6g are")
-    return Slot(name, form, int(match["width"] or 0), line)
+    return Slot(name, form, int(match["width"] or 0), match["rounding"], line)

@@ -1,0 +1,140 @@
+"""`check`: show a study as it was read, and try whether its parameters reach the model."""
+
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sparsekalman.arrays import Array
+from sparsekalman.errors import some_of
+from sparsekalman.external import folders, outbox
+from sparsekalman.external.program import ProgramError
+from sparsekalman.external.study import Study, read_study
+from sparsekalman.problem.codes import missing_codes
+from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.results.summary import noise_deviations_of
+
+# The parameters are moved by these many prior deviations, until the outputs change.
+MOVES = (0.3, -1.0, 2.0, 0.03)
+# A format must tell more than the first of so many values across the prior apart, and should more than the second.
+GRID, TOO_COARSE, COARSE = np.linspace(-1, 1, 21), 2, 10
+# A copy of this many bytes for every run is worth a remark.
+LARGE = 50 * 10**6
+
+
+def check(path: Path, out: Path) -> None:
+    study = read_study(path, out)
+    problem, start = study.problem, reduction(study.problem)[0].centre
+    outbox.require_ours(out)
+    _print_parameters(study)
+    for remark in remarks(study):
+        print(f"note: {remark}")
+    for fault in (message for message, fatal in _coarse_formats(study) if fatal):
+        raise ValueError(fault)
+    began = time.monotonic()
+    outputs = study.program(start)
+    seconds = time.monotonic() - began
+    _print_observations(problem, outputs)
+    changed = _changed_by_a_move(study, outputs)
+    print(
+        f"\n{path} is in order: {problem}. One run, at the parameters' values, took {seconds:.2g} s. "
+        f"Moving them changed {changed:,} of the outputs."
+    )
+
+
+def remarks(study: Study) -> Iterator[str]:
+    """What may be a mistake, and can be seen without a run."""
+    program = study.program
+    for file, columns in study.unused.items():
+        if columns:
+            yield f"these columns of {file} are not used: {', '.join(map(repr, columns))}"
+    yield from missing_codes(study.problem, "If it is one, leave the value empty")
+    yield from (message for message, _ in _coarse_formats(study))
+    found = list(folders.entries(program.folder, program.shared, program._skipped))
+    if broken := [str(entry.name) for entry in found if entry.kind == "broken"]:
+        yield f"no run gets {some_of(broken)}: a link that leads nowhere, or no ordinary file"
+    sizes = {str(entry.name): entry.source.stat().st_size for entry in found if entry.kind == "file"}
+    if sum(sizes.values()) > LARGE:
+        yield (
+            f"every run copies {sum(sizes.values()) / 1e6:,.0f} MB to {tempfile.gettempdir()}. List what the program "
+            f'only reads under [model], as in shared = ["{max(sizes, key=sizes.__getitem__)}"]'
+        )
+
+
+def _at(problem: Problem, deviations: Array) -> Array:
+    """The parameters at these many prior deviations from their values, within the bounds."""
+    coordinates, plain = reduction(problem)
+    lower, upper = plain.bounds or (-np.inf, np.inf)
+    room = np.minimum(plain.prior.deviations, np.subtract(upper, lower) / 2)
+    ahead, back = (plain.clip(plain.prior_mean + sign * deviations * room) for sign in (1, -0.95))
+    return coordinates.to_user(np.where(ahead == plain.prior_mean, back, ahead))
+
+
+def _coarse_formats(study: Study) -> Iterator[tuple[str, bool]]:
+    """Each message, and whether that parameter cannot be found at all."""
+    problem, names = study.problem, study.program.names
+    values = dict(zip(names, _at(problem, GRID[:, None]).T, strict=True))
+    logarithmic = dict(zip(names, problem.log, strict=True))
+    finest: dict[str, tuple[int, str]] = {}
+    for template in study.program._templates.values():
+        for slot in template.slots:
+            written = [float(format(value, slot.rounding)) for value in values[slot.name]]
+            count = 1 if logarithmic[slot.name] and written[GRID.size // 2] == 0 else len(set(written))
+            message = (
+                f"{template.path}, line {slot.line}: the format {slot.form!r} is too coarse for {slot.name!r}, which "
+                f"ranges over {values[slot.name].min():.6g} to {values[slot.name].max():.6g}. Give it more digits"
+            )
+            finest[slot.name] = max(finest.get(slot.name, (0, "")), (count, message))
+    for index in reduction(problem)[0].free:
+        count, message = finest[names[index]]
+        if count <= COARSE:
+            yield message, count <= TOO_COARSE
+
+
+def _changed_by_a_move(study: Study, outputs: Array) -> int:
+    coordinates, plain = reduction(study.problem)
+    # Unequal moves, so that they do not cancel.
+    shares, failures = np.random.default_rng(0).uniform(0.5, 1, plain.dim), []
+    for move in MOVES:
+        try:
+            moved = study.program(_at(study.problem, move * shares))
+        except ProgramError as error:
+            failures.append(error)
+            continue
+        if changed := int(np.sum((moved != outputs)[coordinates.observed])):
+            return changed
+    if len(failures) == len(MOVES):
+        raise ProgramError(f"with the parameters moved from their values, {failures[-1]}")
+    raise ValueError(
+        "no observed output changed when all parameters were moved. Check that the command reads the filled "
+        f"templates from the folder in which it starts, and not the originals in {study.program.folder}"
+    )
+
+
+def _print_parameters(study: Study) -> None:
+    problem = study.problem
+    coordinates, plain = reduction(problem)
+    deviations = np.zeros(problem.dim)
+    deviations[coordinates.free] = plain.prior.deviations
+    flags = np.where(np.vstack([problem.log, np.array(study.sparse)]), "yes", "no")
+    columns = study.program.names, coordinates.centre, deviations, coordinates.lower, coordinates.upper, *flags
+    _print(("parameter", "value", "sd", "lower", "upper", "log", "sparse"), zip(*columns, strict=True))
+    print()
+
+
+def _print_observations(problem: Problem, outputs: Array) -> None:
+    deviations = noise_deviations_of(problem)
+    columns = problem.output_names or (), problem.data, deviations, outputs, (problem.data - outputs) / deviations
+    _print(("observation", "value", "sd", "model", "gap / sd"), zip(*columns, strict=True))
+
+
+def _print(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    def text(cell: str | float) -> str:
+        return cell if isinstance(cell, str) else "missing" if np.isnan(cell) else f"{cell:.6g}"
+
+    lines = [list(map(text, row)) for row in (header, *rows)]
+    width = max(len(line[0]) for line in lines)
+    for name, *cells in lines:
+        print(f"{name:<{width}}", *(f"{cell:>12}" for cell in cells))

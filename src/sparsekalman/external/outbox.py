@@ -1,0 +1,72 @@
+"""The results folder. Nothing in it is overwritten or removed unless this program wrote it, and it is unchanged."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sparsekalman.archive import claim
+from sparsekalman.external.folders import MANIFEST, digest
+from sparsekalman.storage import FORMAT_VERSION
+
+CHECKPOINT, REPORT, FAILED_RUNS, LOCK = "checkpoint.npz", "report.html", "failed", ".lock"
+# The results, and what each began with in the folders of format 2, which have no manifest.
+OPENINGS = {
+    "parameters.csv": b"name,estimate,lower,upper,inclusion,note\r\n",
+    "fit.csv": b"name,observed,sd,predicted,residual,note\r\n",
+    "alternatives.csv": b"rank,probability,name,estimate\r\n",
+    REPORT: b'<!doctype html>\n<html lang="en">\n<meta charset="utf-8"><meta name="viewport" '
+    b'content="width=device-width, initial-scale=1">\n<title>sparsekalman report</title>',
+}
+
+
+def require_ours(out: Path) -> None:
+    written = _manifest(out)
+    for path in (out / name for name in OPENINGS):
+        if os.path.lexists(path) and not _is_ours(path, written):
+            raise ValueError(
+                f"the results would overwrite {path}, which sparsekalman did not write, or which has been edited "
+                "since. Move it, or give another --out"
+            )
+
+
+@contextmanager
+def locked(out: Path) -> Iterator[None]:
+    out.mkdir(parents=True, exist_ok=True)
+    with (out / LOCK).open("ab") as lock:
+        if not claim(lock):
+            raise ValueError(f"another run is writing to {out}. Wait for it, or give another --out")
+        yield
+
+
+def replace_results(out: Path, files: dict[str, bytes]) -> None:
+    """Remove the old results and write these, which may be none. A kill at any point leaves only what is listed."""
+    require_ours(out)
+    for name in OPENINGS:
+        (out / name).unlink(missing_ok=True)
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    manifest = json.dumps({"format": "sparsekalman.results", "version": FORMAT_VERSION, "files": digests})
+    for name, content in {MANIFEST: manifest.encode(), **files}.items():
+        partial = out / f".sparsekalman-{name}.partial"
+        partial.write_bytes(content)
+        partial.replace(out / name)
+
+
+def _manifest(out: Path) -> dict[str, str] | None:
+    if not (out / MANIFEST).exists():
+        return None
+    try:
+        return dict(json.loads((out / MANIFEST).read_bytes())["files"])
+    except (ValueError, LookupError, TypeError):
+        raise ValueError(f"{out / MANIFEST} is damaged. Delete it, or give another --out") from None
+
+
+def _is_ours(path: Path, written: dict[str, str] | None) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    if written is not None:
+        return written.get(path.name) == digest(path)
+    with path.open("rb") as file:
+        return file.read(1024).removeprefix(b"\xef\xbb\xbf").startswith(OPENINGS[path.name])
