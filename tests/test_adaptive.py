@@ -7,7 +7,7 @@ from scipy.optimize import least_squares, lsq_linear
 from sklearn.linear_model import Lasso
 
 import sparsekalman as sk
-from sparsekalman.methods.adaptive import boxed
+from sparsekalman.methods.adaptive.inference import boxed
 
 
 @pytest.mark.parametrize("observations", [5, 40])

@@ -17,7 +17,7 @@ from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.driver.engine import Engine, Snapshot
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.outputs import Progress, Runs
-from sparsekalman.driver.screening import Ledger
+from sparsekalman.driver.vetting import Ledger
 from sparsekalman.errors import ForwardModelError
 from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT

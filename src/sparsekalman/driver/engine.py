@@ -11,8 +11,8 @@ from sparsekalman.driver.arguments import Arguments, Seed, as_generator
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.memory import require_memory, runs_short
 from sparsekalman.driver.outputs import Progress, Runs, ShapeError
-from sparsekalman.driver.screening import Ledger, failure, screen
 from sparsekalman.driver.threads import blas_threads_for
+from sparsekalman.driver.vetting import Ledger, failure, vet
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods.base import Method, State
 from sparsekalman.methods.catalogue import Adaptive
@@ -93,7 +93,7 @@ class Engine:
         before, task, runs = self.snapshot, self.arguments.task, self.progress
         problem = self.arguments.problem
         with blas_threads_for(task.problem.dim, task.problem.data.size, runs.finished.size):
-            batch, ledger = screen(problem, runs, before.ledger)
+            batch, ledger = vet(problem, runs, before.ledger)
             self._rng.bit_generator.state = before.random_state
             try:
                 if before.ledger.evaluations == 0 and len(runs.reasons) == batch.ok.size:

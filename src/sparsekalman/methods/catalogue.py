@@ -1,9 +1,19 @@
 """Every method, and the classes of its state."""
 
-from sparsekalman.methods.adaptive.format_1 import BUILDERS
+from sparsekalman.methods.adaptive.formats import BUILDERS
 from sparsekalman.methods.adaptive.method import Adaptive
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.state import Groups, Inheritance, Noise, Rival, Search, Site, Slopes, Texture, Trust
+from sparsekalman.methods.adaptive.search.state import (
+    Groups,
+    Inheritance,
+    Noise,
+    Rival,
+    Search,
+    Site,
+    Slopes,
+    Texture,
+    Trust,
+)
 from sparsekalman.methods.ensemble.alternation import Alternation, Origin
 from sparsekalman.methods.ensemble.eki import EKI
 from sparsekalman.methods.ensemble.iekf import IEKF

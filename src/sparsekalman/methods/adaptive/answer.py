@@ -7,14 +7,15 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
 from sparsekalman.methods import ignored
-from sparsekalman.methods.adaptive import judging, posterior, reweighting
-from sparsekalman.methods.adaptive.choosing import outliers_of
-from sparsekalman.methods.adaptive.closing import MOST_STRETCH
+from sparsekalman.methods.adaptive.inference import posterior, reweighting
+from sparsekalman.methods.adaptive.inference.mixture import Mixture
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, restore
-from sparsekalman.methods.adaptive.mixture import Mixture
-from sparsekalman.methods.adaptive.moving import MOST_ROUNDS
-from sparsekalman.methods.adaptive.state import Search
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search import judging
+from sparsekalman.methods.adaptive.search.choosing import outliers_of
+from sparsekalman.methods.adaptive.search.closing import MOST_STRETCH
+from sparsekalman.methods.adaptive.search.moving import MOST_ROUNDS
+from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import NORMAL_SCORES, Alternative
 

@@ -7,13 +7,15 @@ import numpy as np
 
 from sparsekalman.arrays import require_count
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.methods.adaptive import format_1, groups, pausing, restarts
+from sparsekalman.methods.adaptive import formats, pausing
 from sparsekalman.methods.adaptive.answer import MOST_DRAWS, answer
+from sparsekalman.methods.adaptive.inference.planning import selects
 from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, Settings, best_row, standardize, worked
-from sparsekalman.methods.adaptive.moving import recorded
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import Inheritance, Search, Site, Slopes, Texture, Trust
+from sparsekalman.methods.adaptive.search import restarts
+from sparsekalman.methods.adaptive.search.moving import recorded
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Site, Slopes, Texture, Trust
+from sparsekalman.methods.adaptive.slopes import groups
 from sparsekalman.methods.base import Estimate, Method
 from sparsekalman.methods.task import Batch, Task
 
@@ -77,9 +79,9 @@ class Adaptive(Method):
         return pausing.go_on(task, self._settings, state, 0)
 
     def _advance(self, task: Task, state: Paused, batch: Batch, rng: np.random.Generator) -> Paused:
-        if state.number == format_1.BEFORE_ANY_ROUND:
+        if state.number == formats.BEFORE_ANY_ROUND:
             assert isinstance(state.start, Inheritance)
-            inherited = format_1.with_runs(task, state.start, state.request, batch)
+            inherited = formats.with_runs(task, state.start, state.request, batch)
             return self._reopen(task, replace(state, start=inherited), batch.evaluations, rng)
         if state.start is None and len(state.inputs) == 0 and not batch.ok.any():
             raise TooFewRuns("so there is no point to start from")
@@ -91,7 +93,7 @@ class Adaptive(Method):
         return self._settings.budget > other._settings.budget
 
     def _reopen(self, task: Task, state: Paused, evaluations: int, rng: np.random.Generator) -> Paused:
-        if state.number == format_1.BEFORE_ANY_ROUND:
+        if state.number == formats.BEFORE_ANY_ROUND:
             state = pausing.at_start(task, state.start, int(rng.integers(2**63)), 0, evaluations, self._settings.budget)
         elif len(state.inputs) == 0:
             state = replace(state, budget=self._settings.budget, spent=evaluations)

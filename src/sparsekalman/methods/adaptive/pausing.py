@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive import search as algorithm
 from sparsekalman.methods.adaptive.lab import Asking, Lab, Settings, standardize
-from sparsekalman.methods.adaptive.state import Inheritance, Search
+from sparsekalman.methods.adaptive.search import loop
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search
 from sparsekalman.methods.records import Round
 from sparsekalman.methods.task import Task
 
@@ -88,7 +88,7 @@ def go_on(task: Task, settings: Settings, state: Paused, evaluations: int) -> Pa
             if paused is None:
                 lab = lab_of(task, settings, state)
                 start = state.start
-                rounds = algorithm.one_round(lab, start) if isinstance(start, Search) else algorithm.begin(lab, start)
+                rounds = loop.one_round(lab, start) if isinstance(start, Search) else loop.begin(lab, start)
                 paused = lab, rounds, next(rounds), 0
             lab, rounds, wanted, used = paused
             while len(state.inputs) >= used + len(wanted) and _same(task, wanted, state.inputs[used:]):

@@ -8,7 +8,7 @@ from scipy.linalg import orth, solve_triangular
 from scipy.special import chdtri
 
 from sparsekalman.arrays import Array, Indices, row_norms
-from sparsekalman.methods.adaptive.state import Noise
+from sparsekalman.methods.adaptive.search.state import Noise
 from sparsekalman.problem.covariance import Covariance
 
 # An outlier lies at least this many deviations out, and further than chance gives once in so many data sets.

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import row_norms
-from sparsekalman.methods.adaptive import judging, reweighting
+from sparsekalman.methods.adaptive.inference import reweighting
+from sparsekalman.methods.adaptive.inference.mixture import Mixture
+from sparsekalman.methods.adaptive.inference.noise import Weights
+from sparsekalman.methods.adaptive.inference.planning import selects
+from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
-from sparsekalman.methods.adaptive.mixture import Mixture
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import EXACT, Search, Site
-from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
-from sparsekalman.methods.adaptive.weighting import Weights
+from sparsekalman.methods.adaptive.search import judging
+from sparsekalman.methods.adaptive.search.state import EXACT, Search, Site
 from sparsekalman.methods.linalg import ridge_solve
 
 # The ends of so many intervals are tried, at so many deviations.

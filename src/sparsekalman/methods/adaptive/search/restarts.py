@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from sparsekalman.arrays import Array, Mask, row_norms
-from sparsekalman.methods.adaptive import judging
-from sparsekalman.methods.adaptive.choosing import outliers_of
+from sparsekalman.methods.adaptive.inference.planning import selects
+from sparsekalman.methods.adaptive.inference.supports import Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, squares, worked
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import Search, Site
-from sparsekalman.methods.adaptive.supports import Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search import judging
+from sparsekalman.methods.adaptive.search.choosing import outliers_of
+from sparsekalman.methods.adaptive.search.state import Search, Site
 
 MOST_STARTS = 4
 SCOUTS, FIRST_SCOUTS = 48, 4

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive import reweighting
+from sparsekalman.methods.adaptive.inference import reweighting
+from sparsekalman.methods.adaptive.inference.supports import Support, Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import restore
-from sparsekalman.methods.adaptive.supports import Support, Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
 from sparsekalman.methods.task import Task
 
 # Backward elimination starts from every parameter if there are no more than this.

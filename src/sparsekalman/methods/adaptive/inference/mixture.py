@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.methods.adaptive.inference.supports import Candidate, Support, Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import squares
-from sparsekalman.methods.adaptive.state import Rival, Search
-from sparsekalman.methods.adaptive.supports import Candidate, Support, Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search.state import Rival, Search
 from sparsekalman.methods.task import Task
 
 MOST_SUPPORTS, MOST_EXPANDED = 200, 8

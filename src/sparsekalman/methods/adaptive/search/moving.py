@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.methods.adaptive import judging, measuring, stepping
+from sparsekalman.methods.adaptive.inference.planning import Plan, Selected, selects
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, restore, squares
-from sparsekalman.methods.adaptive.planning import Plan, Selected, selects
-from sparsekalman.methods.adaptive.state import COARSE, EXACT, STALE, TWO_SIDED, Search, Site
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search import judging, stepping
+from sparsekalman.methods.adaptive.search.state import COARSE, EXACT, STALE, TWO_SIDED, Search, Site
+from sparsekalman.methods.adaptive.slopes import measuring
 
 MOST_ROUNDS = 500
 # No step is taken for a smaller gain than these: moves of 0.01 deviations, and of 0.03 where a support is chosen.

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive import averaging
+from sparsekalman.methods.adaptive.inference.noise import Weights
+from sparsekalman.methods.adaptive.inference.planning import Plan, selects
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
-from sparsekalman.methods.adaptive.planning import Plan, selects
-from sparsekalman.methods.adaptive.state import EXACT, Search, Site, Trust
-from sparsekalman.methods.adaptive.surrogate import Surrogate
-from sparsekalman.methods.adaptive.weighting import Weights
+from sparsekalman.methods.adaptive.search.state import EXACT, Search, Site, Trust
+from sparsekalman.methods.adaptive.slopes import regression
 
 # The trial points lie at these multiples of the radius.
 LENGTHS = (4.0, 1.0, 0.25)
@@ -50,7 +50,7 @@ def weighted_roughness(search: Search, plan: Plan) -> float:
 def slack(search: Search, plan: Plan) -> float:
     """How far the model's own noise can move the gain of a step."""
     residual = plan.surrogate.residual
-    runs = averaging.TRIAL_RUNS[search.effort]
+    runs = regression.TRIAL_RUNS[search.effort]
     noise = weighted_roughness(search, plan) * np.sqrt(1 / runs + 1 / search.site.runs)
     size = np.linalg.norm(residual) / np.sqrt(search.site.residual.size)
     return float((4 * noise * size + noise**2) / plan.surrogate.variance)
@@ -91,7 +91,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
         radius = length if ratio(best) > FAIR else length / 2
     idle = IDLE_IN_SELECTION if best.damping and selects(lab.task) else IDLE
     blind_steps = trust.blind_steps + 1 if best.gain < max(allowance, idle) else 0
-    site = Site(plan.surrogate.expand(best.x), best.residual, averaging.TRIAL_RUNS[search.effort])
+    site = Site(plan.surrogate.expand(best.x), best.residual, regression.TRIAL_RUNS[search.effort])
     return site, Trust(radius, plan.aim, 0, blind_steps)
 
 
@@ -112,7 +112,9 @@ def _run(lab: Lab, search: Search, plan: Plan, trials: list[Trial]) -> Asking[li
     trials = trials[: int(max(1, min(len(trials), lab.room)))]
     if not trials:
         return []
-    residuals = yield from averaging.run_at(lab, search, np.array([plan.surrogate.expand(trial.x) for trial in trials]))
+    residuals = yield from regression.run_at(
+        lab, search, np.array([plan.surrogate.expand(trial.x) for trial in trials])
+    )
     weights = Weights(lab.task.problem.noise, search.noise, search.site.runs)
     return [
         replace(

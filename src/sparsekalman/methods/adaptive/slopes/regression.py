@@ -9,7 +9,7 @@ from scipy.linalg import hadamard
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods.adaptive.lab import Asking, Lab, require_some, worked
-from sparsekalman.methods.adaptive.state import COARSE, EXACT, FINE, TWO_SIDED, Noise, Search, Site
+from sparsekalman.methods.adaptive.search.state import COARSE, EXACT, FINE, TWO_SIDED, Noise, Search, Site
 from sparsekalman.methods.linalg import thin_svd
 
 # A model is averaged once its noise in an output is this share of the data's.

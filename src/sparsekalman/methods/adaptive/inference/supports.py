@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from sparsekalman.arrays import Array, row_norms
-from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
+from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
 
 Support = frozenset[int]
 # The forecast of a move ignores the bounds on the other parameters, so a few are tried in turn.

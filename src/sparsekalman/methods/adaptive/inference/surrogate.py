@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
-from sparsekalman.methods.adaptive.boxed import bounded_ridge
+from sparsekalman.methods.adaptive.inference.boxed import bounded_ridge
+from sparsekalman.methods.adaptive.inference.noise import Weights
 from sparsekalman.methods.adaptive.lab import bounds_of
-from sparsekalman.methods.adaptive.state import Noise, Search, Site
-from sparsekalman.methods.adaptive.weighting import Weights
+from sparsekalman.methods.adaptive.search.state import Noise, Search, Site
 from sparsekalman.methods.linalg import ridge_solve
 from sparsekalman.methods.task import Task
 

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import orth
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
-from sparsekalman.methods.adaptive import probing
-from sparsekalman.methods.adaptive.judging import is_beyond_noise
+from sparsekalman.methods.adaptive.inference.noise import MAD
+from sparsekalman.methods.adaptive.inference.planning import Plan, selects
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, Settings, require_some, squares, worked
-from sparsekalman.methods.adaptive.planning import Plan, selects
-from sparsekalman.methods.adaptive.state import EXACT, ONE_SIDED, STALE, Groups, Search
-from sparsekalman.methods.adaptive.surrogate import Surrogate
-from sparsekalman.methods.adaptive.weighting import MAD
+from sparsekalman.methods.adaptive.search.judging import is_beyond_noise
+from sparsekalman.methods.adaptive.search.state import EXACT, ONE_SIDED, STALE, Groups, Search
+from sparsekalman.methods.adaptive.slopes import probing
 
 # With "auto", screening starts above this many parameters, or if the budget leaves under this many runs after a sweep.
 MANY, AFTER_A_SWEEP = 500, 60

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
-from sparsekalman.methods.adaptive import averaging, groups, probing
-from sparsekalman.methods.adaptive.gauging import gauge
+from sparsekalman.methods.adaptive.inference.planning import selects
 from sparsekalman.methods.adaptive.lab import Asking, Lab, squares
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import BEND, COARSE, EXACT, FINE, STALE, TWO_SIDED, Search, Slopes
+from sparsekalman.methods.adaptive.search.state import BEND, COARSE, EXACT, FINE, STALE, TWO_SIDED, Search, Slopes
+from sparsekalman.methods.adaptive.slopes import groups, probing, regression
+from sparsekalman.methods.adaptive.slopes.ladder import gauge
 
 # Probes are one-sided until a step fails or little is left to gain, unless no support is chosen among this few.
 MOST_TWO_SIDED = 20
@@ -67,7 +67,7 @@ def refresh(lab: Lab, search: Search, wanted: Mask, careful: bool = False) -> As
     indices = np.flatnonzero(wanted & (search.slopes.quality <= (TWO_SIDED - 1 if careful else STALE)))
     if search.effort != EXACT and indices.size:
         indices = np.flatnonzero(wanted | (wanted.size <= SMALL))
-    needed = indices.size if search.effort == EXACT else averaging.regression_runs(search, indices.size)
+    needed = indices.size if search.effort == EXACT else regression.regression_runs(search, indices.size)
     if indices.size == 0 or lab.room <= needed + 1:
         return search
     return (yield from remeasure(lab, search, indices, careful and lab.room > 2 * needed + RESERVE))
@@ -89,9 +89,9 @@ def is_near_the_noise(search: Search) -> bool:
 
 def _measure(lab: Lab, search: Search, indices: Indices, careful: bool) -> Asking[Search]:
     if search.effort != EXACT:
-        if search.site.runs < averaging.SITE_RUNS[COARSE]:
-            search = yield from averaging.average_site(lab, search)
-        return (yield from averaging.regress(lab, search, indices))
+        if search.site.runs < regression.SITE_RUNS[COARSE]:
+            search = yield from regression.average_site(lab, search)
+        return (yield from regression.regress(lab, search, indices))
     probe = probing.two_sided if careful else probing.one_sided
     return replace(search, slopes=(yield from probe(lab, search.site, search.texture, search.slopes, indices)))
 
@@ -122,7 +122,7 @@ def begin_averaging(lab: Lab, search: Search) -> Search:
     """From here on the model is treated as noisy. Slopes from single runs can at most propose a parameter."""
     texture, dim = search.texture, search.site.x.size
     clearing = FIRST_SIGNAL * texture.roughness / max(texture.slope, texture.roughness)
-    spread = min(max(texture.probe, clearing) / np.sqrt(min(dim, LARGEST_ENSEMBLE)), averaging.LONGEST_SPREAD)
+    spread = min(max(texture.probe, clearing) / np.sqrt(min(dim, LARGEST_ENSEMBLE)), regression.LONGEST_SPREAD)
     ratio = texture.roughness**2 / search.site.residual.size
     stated = not lab.settings.estimate_noise and 0.4 < ratio < 2.5
     trust = replace(search.trust, radius=max(search.trust.radius, 1.0), rejections=0, blind_steps=0)
@@ -135,7 +135,7 @@ def begin_averaging(lab: Lab, search: Search) -> Search:
 
 def sharpen(lab: Lab, search: Search) -> Asking[Search]:
     """Measure a noisy model once more near the answer, with the effort that its intervals need."""
-    search = yield from averaging.average_site(lab, replace(search, effort=FINE, sharpenings=search.sharpenings + 1))
+    search = yield from regression.average_site(lab, replace(search, effort=FINE, sharpenings=search.sharpenings + 1))
     radius = max(search.trust.radius, float(np.median(search.slopes.lengths)))
     trust = replace(search.trust, radius=radius, rejections=0, blind_steps=0)
     pending = np.flatnonzero(worth_an_ensemble(lab, search))

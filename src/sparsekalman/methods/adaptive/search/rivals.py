@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
-from sparsekalman.methods.adaptive import probing, stepping
+from sparsekalman.methods.adaptive.inference.mixture import SCORE_WINDOW, Mixture
+from sparsekalman.methods.adaptive.inference.planning import Confined
+from sparsekalman.methods.adaptive.inference.supports import Candidate
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
-from sparsekalman.methods.adaptive.mixture import SCORE_WINDOW, Mixture
-from sparsekalman.methods.adaptive.planning import Confined
-from sparsekalman.methods.adaptive.state import STALE, Rival, Search, Site, Trust
-from sparsekalman.methods.adaptive.supports import Candidate
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search import stepping
+from sparsekalman.methods.adaptive.search.state import STALE, Rival, Search, Site, Trust
+from sparsekalman.methods.adaptive.slopes import probing
 
 # Far from where it was measured, the linear model is trusted to within this share of a squared change.
 LEEWAY = 0.02

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Indices, no_indices
-from sparsekalman.methods.adaptive.judging import is_beyond_noise, is_poor
+from sparsekalman.methods.adaptive.inference.levels import estimate_variance
+from sparsekalman.methods.adaptive.inference.noise import MAD, Weights, outlier_threshold
+from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, Selected, distant_starts, selects
+from sparsekalman.methods.adaptive.inference.supports import Support, Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Lab, squares
-from sparsekalman.methods.adaptive.levels import estimate_variance
-from sparsekalman.methods.adaptive.planning import Penalized, Plan, Selected, distant_starts, selects
-from sparsekalman.methods.adaptive.state import Search
-from sparsekalman.methods.adaptive.supports import Support, Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
-from sparsekalman.methods.adaptive.weighting import MAD, Weights, outlier_threshold
+from sparsekalman.methods.adaptive.search.judging import is_beyond_noise, is_poor
+from sparsekalman.methods.adaptive.search.state import Search
 
 # While the fit is poor, the noise variance is inflated to this share of the excess sum of squares.
 TEMPERING = 1 / 500

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp, stdtr, stdtrit
 
 from sparsekalman.arrays import Array, Mask, row_norms
-from sparsekalman.methods.adaptive import reweighting
-from sparsekalman.methods.adaptive.mixture import Mixture
-from sparsekalman.methods.adaptive.state import STALE
-from sparsekalman.methods.adaptive.supports import Candidate
-from sparsekalman.methods.adaptive.surrogate import LEAST_PRECISION, Surrogate
+from sparsekalman.methods.adaptive.inference import reweighting
+from sparsekalman.methods.adaptive.inference.mixture import Mixture
+from sparsekalman.methods.adaptive.inference.supports import Candidate
+from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
+from sparsekalman.methods.adaptive.search.state import STALE
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import NORMAL_SCORES
 

@@ -29,7 +29,7 @@ class Ledger:
     first_failures: tuple[str, ...] = ()
 
 
-def screen(problem: Problem, runs: Progress, ledger: Ledger) -> tuple[Batch, Ledger]:
+def vet(problem: Problem, runs: Progress, ledger: Ledger) -> tuple[Batch, Ledger]:
     coordinates, plain = reduction(problem)
     outputs = runs.outputs if plain.data.size == problem.data.size else runs.outputs.take(coordinates.observed, axis=1)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.state import Inheritance
+from sparsekalman.methods.adaptive.search.state import Inheritance
 from sparsekalman.methods.task import Batch, Task
 
 # Marks a state whose request the earlier solver made.

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import row_norms
-from sparsekalman.methods.adaptive import averaging, judging, measuring, rivals
-from sparsekalman.methods.adaptive.gauging import RUNS as LADDER_RUNS
+from sparsekalman.methods.adaptive.inference.mixture import Mixture
+from sparsekalman.methods.adaptive.inference.planning import selects
 from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side, squares, worked
-from sparsekalman.methods.adaptive.measuring import in_play
-from sparsekalman.methods.adaptive.mixture import Mixture
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.probing import WORST_BEND
-from sparsekalman.methods.adaptive.state import EXACT, STALE, TWO_SIDED, Search
+from sparsekalman.methods.adaptive.search import judging, rivals
+from sparsekalman.methods.adaptive.search.state import EXACT, STALE, TWO_SIDED, Search
+from sparsekalman.methods.adaptive.slopes import measuring, regression
+from sparsekalman.methods.adaptive.slopes.ladder import RUNS as LADDER_RUNS
+from sparsekalman.methods.adaptive.slopes.measuring import in_play
+from sparsekalman.methods.adaptive.slopes.probing import WORST_BEND
 
 # Slopes this close to dependent need shorter probes, which are safe only once the roughness at the site is known.
 ILL_CONDITIONED = 300
@@ -47,7 +48,7 @@ def needs_gauging(lab: Lab, search: Search) -> bool:
 def needs_averaging(lab: Lab, search: Search) -> bool:
     """An estimated noise level is known only after the first plan."""
     level_known = not lab.settings.estimate_noise or np.isfinite(search.noise.tempered)
-    return search.effort == EXACT and level_known and averaging.is_needed(search)
+    return search.effort == EXACT and level_known and regression.is_needed(search)
 
 
 def refresh_in_play(lab: Lab, search: Search, careful: bool) -> Asking[Search]:

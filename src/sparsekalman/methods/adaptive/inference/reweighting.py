@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.task import Task
 from sparsekalman.problem.hyperpriors import Lp, exponents
 

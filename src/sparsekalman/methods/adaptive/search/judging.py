@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import betainc, chdtri, gammaln
 
 from sparsekalman.arrays import Mask, row_norms
+from sparsekalman.methods.adaptive.inference.planning import selects
+from sparsekalman.methods.adaptive.inference.supports import Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Lab, bounds_of, squares
-from sparsekalman.methods.adaptive.planning import selects
-from sparsekalman.methods.adaptive.state import EXACT, Search
-from sparsekalman.methods.adaptive.supports import Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.search.state import EXACT, Search
 from sparsekalman.methods.task import Task, fits_poorly
 
 # A fit is poor if noise leaves such a sum of squares this seldom, and if that is this many times the expected one.

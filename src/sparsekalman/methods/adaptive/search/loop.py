@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array, no_indices
-from sparsekalman.methods.adaptive import closing, groups, judging, measuring, moving, restarts, reviewing, rivals
-from sparsekalman.methods.adaptive.choosing import choose
-from sparsekalman.methods.adaptive.gauging import gauge
+from sparsekalman.methods.adaptive.inference.planning import Plan, selects
 from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, require_some, standardize
-from sparsekalman.methods.adaptive.measuring import in_play
-from sparsekalman.methods.adaptive.planning import Plan, selects
-from sparsekalman.methods.adaptive.state import COARSE, EXACT, STALE, Inheritance, Search, Slopes, Trust
+from sparsekalman.methods.adaptive.search import closing, judging, moving, restarts, reviewing, rivals
+from sparsekalman.methods.adaptive.search.choosing import choose
+from sparsekalman.methods.adaptive.search.state import COARSE, EXACT, STALE, Inheritance, Search, Slopes, Trust
+from sparsekalman.methods.adaptive.slopes import groups, measuring
+from sparsekalman.methods.adaptive.slopes.ladder import gauge
+from sparsekalman.methods.adaptive.slopes.measuring import in_play
 from sparsekalman.methods.records import Round
 
 MOST_REPLANS = 4

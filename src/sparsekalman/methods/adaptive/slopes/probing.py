@@ -4,9 +4,9 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.methods.adaptive.gauging import CLEARANCE, LONGEST_PROBE
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
-from sparsekalman.methods.adaptive.state import ONE_SIDED, TWO_SIDED, Site, Slopes, Texture
+from sparsekalman.methods.adaptive.search.state import ONE_SIDED, TWO_SIDED, Site, Slopes, Texture
+from sparsekalman.methods.adaptive.slopes.ladder import CLEARANCE, LONGEST_PROBE
 
 MOST_TRIES = 8
 # A change below this many times the roughness has drowned in it.

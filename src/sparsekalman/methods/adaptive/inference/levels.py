@@ -3,9 +3,9 @@
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
-from sparsekalman.methods.adaptive.planning import Penalized, Plan, ranking, selects
-from sparsekalman.methods.adaptive.supports import Support, Supports
-from sparsekalman.methods.adaptive.surrogate import Surrogate
+from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, ranking, selects
+from sparsekalman.methods.adaptive.inference.supports import Support, Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 
 MOST_ITERATIONS, TOLERANCE = 20, 1e-3
 # The paths of supports that are tried reach this far beyond twice the present size.
