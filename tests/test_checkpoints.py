@@ -341,3 +341,43 @@ def test_a_second_writer_is_refused_and_costs_the_first_nothing(path):
 
     model = Counted(intruded)
     assert_identical(run(sk.Adaptive(), model, checkpoint=path), run(sk.Adaptive()))
+
+
+WIDE = np.random.default_rng(0).standard_normal((100, 60)) / 3
+# The model on which each stage of format 2 was stored, its runs, and the size of its request.
+STAGES_2 = {
+    "stage_0": (bent, 0, 14),
+    "stage_14": (bent, 14, 12),
+    "stage_26": (bent, 26, 1),
+    "stage_33": (bent, 35, 1),
+    "iekf_sl_checkpoint": (bent, 213, 30),
+    "stage_screened": (lambda u: np.tanh(WIDE @ u), 30, 8),
+    "stage_noisy": (lambda u: bent(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.01, 40), 262, 96),
+    "stage_restart": (lambda u: bent(u) + 0.2 * np.sin(np.arange(40)), 168, 12),
+}
+
+
+@pytest.mark.parametrize("stage", STAGES_2)
+@pytest.mark.filterwarnings("ignore::sparsekalman.InversionWarning")
+def test_every_stage_of_format_2_goes_on_with_its_request(stage, path):
+    forward, runs, asked = STAGES_2[stage]
+    sk.Inversion.load(STORED / f"v2_{stage}.npz").save(path)
+    inversion, model = sk.Inversion.load(path), Counted(forward)
+    assert (inversion.evaluations, len(inversion.ask())) == (runs, asked)
+    while not inversion.done:
+        inversion.tell([model(point) for point in inversion.ask()])
+    assert inversion.result.evaluations == runs + len(model.inputs)
+    truth = np.eye(60)[5] if stage == "stage_screened" else TRUTH
+    assert_allclose(inversion.result.mean, truth, atol=0.1 if stage == "stage_restart" else 2 * CLOSE)
+
+
+def test_finished_files_of_format_2_open_whole(path):
+    result = sk.Result.load(STORED / "v2_result.npz")
+    # As that release printed them.
+    assert_allclose([result.interval()[1][2], *result.inclusion[[2, 9]]], [1.07107703, 0.59073288, 0.53512409])
+    assert "not told apart from j" in result.summary()
+    assert sk.Inversion.load(STORED / "v2_stage_rivals.npz").result.groups == ((2, 9),)
+    for name in ("finished", "budget"):
+        path.write_bytes((STORED / f"v2_{name}_checkpoint.npz").read_bytes())
+        result = run(sk.Adaptive(), bent, sk.Inversion.load(path).problem, checkpoint=path)
+        assert_allclose(result.mean, TRUTH, atol=2 * CLOSE)

@@ -38,8 +38,8 @@ def write(path: PathLike, kind: str, content: Any) -> None:
     archive.write(locate(path), {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays})
 
 
-def read(path: PathLike, kind: str, classes: Iterable[type], format_1: Builders | None = None) -> Any:
-    """Read what `write` stored, building no class but those given. `format_1` migrates those of that version."""
+def read(path: PathLike, kind: str, classes: Iterable[type], earlier: Mapping[int, Builders] | None = None) -> Any:
+    """Read what `write` stored, building no class but those given. `earlier` migrates those of each version."""
     known: Builders = {cls.__name__: cls for cls in (Problem, *classes)}
     with locate(path).open("rb") as file:
         try:
@@ -49,7 +49,7 @@ def read(path: PathLike, kind: str, classes: Iterable[type], format_1: Builders 
             if found == f"sparsekalman.{kind}":
                 if version > FORMAT_VERSION:
                     raise _Newer(f"format version {version}, newer than {FORMAT_VERSION}")
-                return _decode(header["content"], arrays, {**known, **(format_1 or {})} if version == 1 else known)
+                return _decode(header["content"], arrays, {**known, **(earlier or {}).get(version, {})})
         except _Newer as unknown:
             raise ValueError(f"{path} is from a newer release: it has {unknown}; upgrade sparsekalman") from None
         except MemoryError:

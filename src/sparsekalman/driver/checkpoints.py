@@ -36,8 +36,8 @@ CLASSES = (
     Gaps,
     Progress,
 )
-# What builds the classes that only format 1 has.
-FORMAT_1: dict[str, Callable[..., Any]] = {"Task": Arguments, **RETIRED}
+# Format 1 had another name for the arguments.
+EARLIER: dict[int, dict[str, Callable[..., Any]]] = {**RETIRED, 1: {"Task": Arguments, **RETIRED[1]}}
 # Between saves the journal holds the runs, and loading replays them. Saving takes at most this share of the time.
 SECONDS_BETWEEN_SAVES, SAVING_SHARE = 1.0, 0.05
 
@@ -58,7 +58,7 @@ def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> No
 
 
 def load(path: storage.PathLike) -> Engine:
-    content = storage.read(path, "checkpoint", CLASSES, FORMAT_1)
+    content = storage.read(path, "checkpoint", CLASSES, EARLIER)
     engine = Engine(content["method"], content["task"], content["seed"], content["snapshot"], content.get("model"))
     expected = _advance_if_whole(engine)
     for batch, runs in journal.read(storage.locate(path), content.get("journal")):

@@ -1,16 +1,16 @@
 """Turn the last state of a search into an estimate, with its intervals and all that should be said of it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
 from sparsekalman.methods import ignored
+from sparsekalman.methods.adaptive.frame import gives_zeros, restore
 from sparsekalman.methods.adaptive.inference import posterior, reweighting
 from sparsekalman.methods.adaptive.inference.mixture import Mixture
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, restore
+from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab
 from sparsekalman.methods.adaptive.search import judging
 from sparsekalman.methods.adaptive.search.choosing import outliers_of
 from sparsekalman.methods.adaptive.search.closing import MOST_STRETCH
@@ -26,22 +26,22 @@ MOST_ALTERNATIVES, LEAST_PROBABLE = 20, 1e-3
 
 def answer(lab: Lab, search: Search) -> Estimate:
     if not lab.settings.robust:
-        search = replace(search, noise=replace(search.noise, outliers=no_indices()))
+        search = search.with_noise(outliers=no_indices())
     task, site, noise_scale = lab.task, search.site, float(np.sqrt(search.noise.variance))
     outliers, poor = _outliers(lab, search)
-    excess = float(np.sqrt(np.mean(Surrogate.of(task, search).residual ** 2))) / noise_scale
+    excess = float(np.sqrt(np.mean(search.surrogate(task).residual ** 2))) / noise_scale
     concerns = tuple(_concerns(lab, search))
     if poor and search.stop_reason not in FINISHED:
         # What the search has not yet explained acts as noise.
-        search = replace(search, noise=replace(search.noise, variance=(excess * noise_scale) ** 2))
+        search = search.with_noise(variance=(excess * noise_scale) ** 2)
     problem, known = task.problem, search.slopes.is_known
-    surrogate = Surrogate.of(task, search).compressed()
+    surrogate = search.surrogate(task).compressed()
     count = int(np.clip(LARGEST_BATCH // (4 * problem.dim) * 2, FEWEST_DRAWS, MOST_DRAWS))
-    unused = search.slopes.flat & (not search.interacting)
+    unused = search.slopes.flat & (not search.survey.interacting)
 
     # What was never measured keeps its prior.
     quantiles, draws = np.outer(NORMAL_SCORES, np.ones(problem.dim)), np.zeros((count, problem.dim))
-    zeros, mixture = reweighting.gives_zeros(task), None
+    zeros, mixture = gives_zeros(task), None
     if known.any():
         freedom = _freedom(lab, surrogate)
         mixture = Mixture(task, search) if zeros else None

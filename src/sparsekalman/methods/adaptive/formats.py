@@ -1,14 +1,17 @@
-"""Go on from a checkpoint of format 1, whose solver kept a state of another kind."""
+"""Go on from a checkpoint of an earlier format. The solver of format 1 kept a state of another kind."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
+from sparsekalman.methods.adaptive.frame import Scatter
+from sparsekalman.methods.adaptive.inference.state import Belief, Noise
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.search.state import Inheritance
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search
+from sparsekalman.methods.adaptive.slopes.state import Survey
 from sparsekalman.methods.task import Batch, Task
 
 # Marks a state whose request the earlier solver made.
@@ -23,7 +26,20 @@ def _search(request: Array, point: Array, residual: Array, responses: Array, **r
     )
 
 
-BUILDERS: dict[str, Callable[..., Any]] = {"Search": _search, "Smoothness": lambda **_: None, "Trial": lambda **_: None}
+def _flat_search(noise: dict[str, Any], **flat: Any) -> Search:
+    """Format 2 kept all parts' states side by side."""
+
+    def part(kind: type, source: dict[str, Any], **more: Any) -> Any:
+        return kind(**{one.name: source[one.name] for one in fields(kind) if one.name in source} | more)
+
+    survey = part(Survey, flat, scatter=part(Scatter, noise), variance=noise["variance"])
+    return part(Search, flat, survey=survey, belief=part(Belief, flat, noise=part(Noise, noise)))
+
+
+BUILDERS: dict[int, dict[str, Callable[..., Any]]] = {
+    1: {"Search": _search, "Smoothness": lambda **_: None, "Trial": lambda **_: None},
+    2: {"Search": _flat_search, "Noise": lambda **stored: stored},
+}
 
 
 def with_runs(task: Task, inherited: Inheritance, points: Array, batch: Batch) -> Inheritance:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.adaptive.frame import bounds_of, restore, standardize
 from sparsekalman.methods.task import Task
 
 T = TypeVar("T")
@@ -100,27 +101,5 @@ def require_some(residuals: Array, where: str) -> None:
         raise TooFewRuns(f"so nothing could be measured {where}")
 
 
-def squares(residual: Array) -> float:
-    return float(residual @ residual)
-
-
 def best_row(residuals: Array) -> int:
     return int(np.nanargmin(row_norms(residuals)))
-
-
-def standardize(task: Task, point: Array) -> Array:
-    return (point - task.problem.prior_mean) / task.prior.deviations
-
-
-def restore(task: Task, x: Array) -> Array:
-    problem = task.problem
-    points = problem.prior_mean + x * task.prior.deviations
-    if problem.bounds is None:
-        return points
-    lower, upper = bounds_of(task)
-    return problem.clip(np.where(x <= lower, problem.bounds[0], np.where(x >= upper, problem.bounds[1], points)))
-
-
-def bounds_of(task: Task) -> tuple[Array, Array]:
-    lower, upper = task.problem.bounds or (np.array(-np.inf), np.array(np.inf))
-    return standardize(task, lower), standardize(task, upper)

@@ -9,13 +9,15 @@ from sparsekalman.arrays import require_count
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods.adaptive import formats, pausing
 from sparsekalman.methods.adaptive.answer import MOST_DRAWS, answer
-from sparsekalman.methods.adaptive.inference.planning import selects
-from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, Settings, best_row, standardize, worked
+from sparsekalman.methods.adaptive.frame import Site, selects, standardize
+from sparsekalman.methods.adaptive.inference.state import Belief
+from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab, Settings, best_row, worked
 from sparsekalman.methods.adaptive.pausing import Paused
 from sparsekalman.methods.adaptive.search import restarts
 from sparsekalman.methods.adaptive.search.moving import recorded
-from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Site, Slopes, Texture, Trust
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Trust
 from sparsekalman.methods.adaptive.slopes import groups
+from sparsekalman.methods.adaptive.slopes.state import Slopes, Survey, Texture
 from sparsekalman.methods.base import Estimate, Method
 from sparsekalman.methods.task import Batch, Task
 
@@ -66,9 +68,9 @@ class Adaptive(Method):
 
     def _next_floats(self, task: Task, state: Paused) -> int:
         search = state.start
-        if not isinstance(search, Search) or search.groups is None:
+        if not isinstance(search, Search) or search.survey.groups is None:
             return 0
-        rows = search.slopes.known.size + len(search.groups.spans) + len(state.request)
+        rows = search.slopes.known.size + len(search.survey.groups.spans) + len(state.request)
         return SLOPE_COPIES * rows * task.problem.data.size
 
     def _start(self, task: Task, rng: np.random.Generator) -> Paused:
@@ -119,4 +121,4 @@ def _before_the_first_round(lab: Lab, state: Paused) -> Search:
     else:
         row = best_row(state.residuals[: len(task.initial_ensemble)])
         site = Site(standardize(task, state.inputs[row]), state.residuals[row])
-    return Search(site, Texture(0.0, 1.0, 0.0, 1.0, False, 0.0), slopes, slopes.known[:0], Trust(1.0), state.history)
+    return Search(Survey(site, Texture(0.0, 1.0, 0.0, 1.0, False, 0.0), slopes), Belief(), Trust(1.0), state.history)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive.lab import Asking, Lab, Settings, standardize
+from sparsekalman.methods.adaptive.frame import standardize
+from sparsekalman.methods.adaptive.lab import Asking, Lab, Settings
 from sparsekalman.methods.adaptive.search import loop
 from sparsekalman.methods.adaptive.search.state import Inheritance, Search
 from sparsekalman.methods.records import Round

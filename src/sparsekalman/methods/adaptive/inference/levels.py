@@ -3,7 +3,8 @@
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
-from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, ranking, selects
+from sparsekalman.methods.adaptive.frame import selects
+from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, ranking
 from sparsekalman.methods.adaptive.inference.supports import Support, Supports
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 

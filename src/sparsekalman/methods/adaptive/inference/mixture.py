@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.methods.adaptive.frame import squares
+from sparsekalman.methods.adaptive.inference.state import Rival
 from sparsekalman.methods.adaptive.inference.supports import Candidate, Support, Supports
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import squares
-from sparsekalman.methods.adaptive.search.state import Rival, Search
+from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.task import Task
 
 MOST_SUPPORTS, MOST_EXPANDED = 200, 8
@@ -22,15 +23,15 @@ class Mixture:
 
     def __init__(self, task: Task, search: Search) -> None:
         self.task, self.search = task, search
-        self.surrogate = Surrogate.of(task, search).compressed()
+        self.surrogate = search.surrogate(task).compressed()
         self.supports = Supports(self.surrogate)
-        present = self.supports.evaluate(self.supports.support_of(self.surrogate.origin), search.slab)
+        present = self.supports.evaluate(self.supports.support_of(self.surrogate.origin), search.belief.slab)
         self.chosen = self.supports.refit_slab(present)
-        tested = {fit.support: fit for fit in map(self.tested, search.rivals)}
+        tested = {fit.support: fit for fit in map(self.tested, search.belief.rivals)}
         # By how much real runs scored each rival above the linear model.
         self.errors = {key: fit.score - self.supports.evaluate(key, fit.slab).score for key, fit in tested.items()}
         fits = {support: self._corrected(fit) for support, fit in self.nearby().items()} | tested
-        own = self._at_origin(self.supports, self.chosen) if search.rivals else self.chosen
+        own = self._at_origin(self.supports, self.chosen) if search.belief.rivals else self.chosen
         # The estimate's own support wins a near tie.
         fits[own.support] = replace(own, score=own.score - 0.01)
         self.fits = sorted(fits.values(), key=lambda fit: fit.score)
@@ -62,7 +63,16 @@ class Mixture:
     def tested(self, rival: Rival) -> Candidate:
         """A rival's fit where it was run, on this mixture's columns."""
         site, columns = rival.site, rival.columns
-        own = Supports(Surrogate.at(self.task, site, columns, rival.slopes, np.zeros(columns.size), self.search.noise))
+        own = Supports(
+            Surrogate.at(
+                self.task,
+                site,
+                columns,
+                rival.slopes,
+                np.zeros(columns.size),
+                replace(self.search.weights(self.task), runs=site.runs),
+            )
+        )
         fit = self._at_origin(own, own.evaluate(own.support_of(site.x[columns]), self.chosen.slab))
         positions = np.searchsorted(self.surrogate.columns, columns)
         support = frozenset(positions[list(fit.support)].tolist())

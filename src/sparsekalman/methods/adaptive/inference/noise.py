@@ -8,7 +8,8 @@ from scipy.linalg import orth, solve_triangular
 from scipy.special import chdtri
 
 from sparsekalman.arrays import Array, Indices, row_norms
-from sparsekalman.methods.adaptive.search.state import Noise
+from sparsekalman.methods.adaptive.frame import Scatter
+from sparsekalman.methods.adaptive.inference.state import Noise
 from sparsekalman.problem.covariance import Covariance
 
 # An outlier lies at least this many deviations out, and further than chance gives once in so many data sets.
@@ -28,13 +29,14 @@ class Weights:
 
     stated: Covariance
     noise: Noise
+    scatter: Scatter
     runs: float
 
     def __call__(self, rows: Array) -> Array:
         rows, outliers = self._without_model_noise(rows), self.noise.outliers
         if outliers.size == 0:
             return rows
-        if self.stated.block.size or self.noise.spikes.size:
+        if self.stated.block.size or self.scatter.spikes.size:
             return rows - (rows @ self._outlying) @ self._outlying.T
         rows = rows.copy()
         rows[..., outliers] = 0
@@ -43,7 +45,7 @@ class Weights:
     @property
     def scale(self) -> float:
         """The factor on all but a few directions."""
-        return float(self._factor(np.array(self.noise.bulk)))
+        return float(self._factor(np.array(self.scatter.bulk)))
 
     def surprises(self, weighted: Array) -> Array:
         """By how many deviations each observation alone would have to move, to fit a weighted residual best."""
@@ -55,14 +57,14 @@ class Weights:
 
     def _factor(self, model_variance: Array) -> Array:
         noise = self.noise
-        data = np.maximum(model_variance, noise.variance) if noise.stated else noise.variance
+        data = np.maximum(model_variance, noise.variance) if self.scatter.stated else noise.variance
         return np.sqrt(noise.variance / (data + model_variance / self.runs))
 
     def _without_model_noise(self, rows: Array) -> Array:
-        if self.noise.bulk == 0:
+        if self.scatter.bulk == 0:
             return rows
-        directions, scaled = self.noise.directions, self.scale * rows
-        return scaled + (rows @ directions.T * (self._factor(self.noise.spikes) - self.scale)) @ directions
+        directions, scaled = self.scatter.directions, self.scale * rows
+        return scaled + (rows @ directions.T * (self._factor(self.scatter.spikes) - self.scale)) @ directions
 
     @cached_property
     def _inverse(self) -> Array:

@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array
+from sparsekalman.methods.adaptive.frame import restore
 from sparsekalman.methods.adaptive.inference import reweighting
 from sparsekalman.methods.adaptive.inference.supports import Support, Supports
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import restore
-from sparsekalman.methods.task import Task
 
 # Backward elimination starts from every parameter if there are no more than this.
 LARGEST_START = 80
@@ -99,11 +98,6 @@ class Confined(Plan):
 
     def cost(self, x: Array) -> float:
         return self.surrogate.quadratic(self.precisions[0], x)
-
-
-def selects(task: Task) -> bool:
-    """Whether the user left it to the method to say what is zero."""
-    return task.law is not None and isinstance(task.law.scale, str) and reweighting.gives_zeros(task)
 
 
 def ranking(surrogate: Surrogate) -> tuple[list[int], int]:

@@ -10,7 +10,7 @@ from sparsekalman.methods.adaptive.inference import reweighting
 from sparsekalman.methods.adaptive.inference.mixture import Mixture
 from sparsekalman.methods.adaptive.inference.supports import Candidate
 from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
-from sparsekalman.methods.adaptive.search.state import STALE
+from sparsekalman.methods.adaptive.slopes.state import STALE
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import NORMAL_SCORES
 
@@ -93,7 +93,7 @@ def _conditional_quantiles(mixture: Mixture, fit: Candidate, freedom: float) -> 
     centres = pull / precision
     precision = _with_slope_errors(precision, errors + errors[active] @ trade**2, prior)
     stale = search.slopes.quality[surrogate.columns] == STALE
-    share = np.where(stale, 1 - min(np.nan_to_num(search.staleness, nan=0.5), 0.9), 1)
+    share = np.where(stale, 1 - min(np.nan_to_num(search.survey.staleness, nan=0.5), 0.9), 1)
     deviations = (prior + share**2 * (precision - prior)) ** -0.5
     deviations[~surrogate.responses.any(axis=1)] = 1
 

@@ -3,21 +3,13 @@
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
+from sparsekalman.methods.adaptive.frame import gives_zeros
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.task import Task
 from sparsekalman.problem.hyperpriors import Lp, exponents
 
 # A sparse parameter that moves the outputs by less than this many noise deviations is zero.
 NEGLIGIBLE = 1e-3
 ANNEALING_ROUNDS = 30
-
-
-def gives_zeros(task: Task) -> bool:
-    """Whether the penalty has a cusp at zero."""
-    if task.law is None:
-        return False
-    r, eta = exponents(task.law)
-    return r > 0 and (eta < 0 or (eta == 0 and r <= 1))
 
 
 def precision_at(surrogate: Surrogate, x: Array, floor: float = 0.0, p: float | None = None) -> Array:

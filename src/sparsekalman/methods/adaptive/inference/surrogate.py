@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.methods.adaptive.frame import Site, bounds_of
 from sparsekalman.methods.adaptive.inference.boxed import bounded_ridge
 from sparsekalman.methods.adaptive.inference.noise import Weights
-from sparsekalman.methods.adaptive.lab import bounds_of
-from sparsekalman.methods.adaptive.search.state import Noise, Search, Site
 from sparsekalman.methods.linalg import ridge_solve
 from sparsekalman.methods.task import Task
 
@@ -39,17 +38,12 @@ class Surrogate:
     variance: float
 
     @classmethod
-    def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, noise: Noise) -> "Surrogate":
-        weights = Weights(task.problem.noise, noise, site.runs)
+    def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, weights: Weights) -> "Surrogate":
+        noise = weights.noise
         residual, count = weights(site.residual), site.residual.size - noise.outliers.size
         return cls(
             task, columns, site.x[columns], residual, weights(rows), weights.scale * errors, count, noise.variance
         )
-
-    @classmethod
-    def of(cls, task: Task, search: Search) -> "Surrogate":
-        slopes = search.slopes
-        return cls.at(task, search.site, slopes.known, slopes.rows, slopes.errors[slopes.known], search.noise)
 
     def expand(self, x: Array) -> Array:
         whole = np.zeros(self.task.problem.dim)

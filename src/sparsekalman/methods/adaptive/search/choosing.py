@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Indices, no_indices
+from sparsekalman.methods.adaptive.frame import selects, squares
 from sparsekalman.methods.adaptive.inference.levels import estimate_variance
-from sparsekalman.methods.adaptive.inference.noise import MAD, Weights, outlier_threshold
-from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, Selected, distant_starts, selects
+from sparsekalman.methods.adaptive.inference.noise import MAD, outlier_threshold
+from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, Selected, distant_starts
 from sparsekalman.methods.adaptive.inference.supports import Support, Supports
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Lab, squares
+from sparsekalman.methods.adaptive.lab import Lab
 from sparsekalman.methods.adaptive.search.judging import is_beyond_noise, is_poor
 from sparsekalman.methods.adaptive.search.state import Search
 
@@ -31,7 +31,7 @@ def choose(lab: Lab, search: Search, thorough: bool, robust: bool) -> tuple[Sear
     before = search.noise.outliers
     if robust and search.flips >= MOST_FLIPS:
         return _plan(lab, search, thorough)
-    start = replace(search, noise=replace(search.noise, outliers=no_indices()))
+    start = search.with_noise(outliers=no_indices())
     search, plan = _plan(lab, start, thorough)
     while robust and (better := _with_more_outliers(lab, start, search, plan, thorough)):
         search, plan = better
@@ -49,27 +49,29 @@ def outliers_of(lab: Lab, search: Search) -> tuple[Indices, bool]:
 
 def _plan(lab: Lab, search: Search, thorough: bool) -> tuple[Search, Plan]:
     task, noise = lab.task, search.noise
-    surrogate = Surrogate.of(task, search).compressed()
+    surrogate = search.surrogate(task).compressed()
     starts: list[Support] = []
     unexplained = 0.0
-    if lab.settings.estimate_noise or search.groups is not None:
+    if lab.settings.estimate_noise or search.survey.groups is not None:
         least = max(
-            search.texture.roughness**2 / search.site.runs, (1e4 * lab.rounding(search.site.residual)) ** 2, 1e-200
+            search.survey.texture.roughness**2 / search.site.runs,
+            (1e4 * lab.rounding(search.site.residual)) ** 2,
+            1e-200,
         )
         least = least / surrogate.observations if lab.settings.estimate_noise else 1.0
         # The parameters that are still hidden in groups act as noise.
-        unexplained, starts = estimate_variance(surrogate, search.slab, least, thorough)
+        unexplained, starts = estimate_variance(surrogate, search.belief.slab, least, thorough)
     variance = unexplained if lab.settings.estimate_noise else 1.0
     excess = squares(surrogate.residual) - surrogate.observations * variance
     tempered = max(variance, min(noise.tempered, TEMPERING * excess)) if selects(task) else variance
-    search = replace(search, noise=replace(noise, variance=variance, tempered=tempered))
+    search = search.with_noise(variance=variance, tempered=tempered)
     if not selects(task):
         return search, Penalized(surrogate.with_variance(variance))
 
     crowded = unexplained > 2 * tempered
     surrogate = surrogate.with_variance(unexplained if crowded else tempered)
     if len(search.aims) >= MOST_CHANGES:
-        return search, Selected(Supports(surrogate, most=-1), search.slab, [])
+        return search, Selected(Supports(surrogate, most=-1), search.belief.slab, [])
     barred = frozenset(
         frozenset(np.flatnonzero(np.isin(surrogate.columns, aim) & surrogate.sparse).tolist())
         for aim, count in Counter(search.aims).items()
@@ -77,8 +79,8 @@ def _plan(lab: Lab, search: Search, thorough: bool) -> tuple[Search, Plan]:
     )
     most = max(surrogate.observations // 2, *map(len, starts)) if lab.settings.estimate_noise else np.inf
     starts += distant_starts(surrogate) if thorough else []
-    plan = Selected(Supports(surrogate, barred, most), search.slab, starts)
-    return replace(search, slab=plan.slab), plan
+    plan = Selected(Supports(surrogate, barred, most), search.belief.slab, starts)
+    return search.believing(slab=plan.slab), plan
 
 
 def _with_more_outliers(
@@ -86,8 +88,8 @@ def _with_more_outliers(
 ) -> tuple[Search, Plan] | None:
     """Discount the observations that fit worst, if the fit then gains far more than chance would give."""
     count, outliers = search.site.residual.size, search.noise.outliers
-    weights = Weights(lab.task.problem.noise, search.noise, search.site.runs)
-    surprises = weights.surprises(Surrogate.of(lab.task, search).residual_at(plan.target))
+    weights = search.weights(lab.task)
+    surprises = weights.surprises(search.surrogate(lab.task).residual_at(plan.target))
     surprises[outliers] = 0
     threshold, variance = outlier_threshold(count), plan.surrogate.variance
     # An outlier draws the fit to itself, and so looks milder than it is.
@@ -97,7 +99,7 @@ def _with_more_outliers(
     new = np.flatnonzero(surprises >= min(max(np.sqrt(threshold) * typical, surprises.max() / 2), surprises.max()))
     if outliers.size + new.size > min(MOST_OUTLYING_SHARE * count, plan.spare_observations + outliers.size - 2):
         return None
-    trial, other = _plan(lab, replace(start, noise=replace(start.noise, outliers=np.union1d(outliers, new))), thorough)
+    trial, other = _plan(lab, start.with_noise(outliers=np.union1d(outliers, new)), thorough)
     left = other.surrogate.squares(other.target)
     level = max(other.surrogate.variance, left / other.spare_observations)
     gain = (plan.surrogate.squares(plan.target) - left) / level + plan.cost(plan.target) - other.cost(other.target)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import row_norms
+from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference import reweighting
 from sparsekalman.methods.adaptive.inference.mixture import Mixture
-from sparsekalman.methods.adaptive.inference.noise import Weights
-from sparsekalman.methods.adaptive.inference.planning import selects
-from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
-from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
+from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION
+from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
 from sparsekalman.methods.adaptive.search import judging
-from sparsekalman.methods.adaptive.search.state import EXACT, Search, Site
+from sparsekalman.methods.adaptive.search.state import Search
+from sparsekalman.methods.adaptive.slopes.state import EXACT
 from sparsekalman.methods.linalg import ridge_solve
 
 # The ends of so many intervals are tried, at so many deviations.
@@ -22,7 +22,7 @@ LEAST_STRETCH, MOST_STRETCH = 1.15, 4.0
 
 
 def close(lab: Lab, search: Search) -> Asking[Search]:
-    if search.effort != EXACT:
+    if search.survey.effort != EXACT:
         return search
     search = yield from _try_ends(lab, search)
     # An average would lie just inside a bound that holds the estimate, and so hide it.
@@ -41,14 +41,16 @@ def _average(lab: Lab, search: Search) -> Asking[Search]:
         return search
     (residual,) = yield from lab.run(x[None])
     holds = squares(residual - site.residual - forecast) < search.noise.variance
-    return replace(search, site=Site(x, residual)) if holds else search
+    return search.surveyed(site=Site(x, residual)) if holds else search
 
 
 def _try_ends(lab: Lab, search: Search) -> Asking[Search]:
     """Where the objective rises less than the linear model says, the interval is too short."""
-    surrogate, site = Surrogate.of(lab.task, search), search.site
+    surrogate, site = search.surrogate(lab.task), search.site
     if selects(lab.task):
-        precision = np.where(surrogate.sparse & (surrogate.origin != 0), 1 / search.slab, surrogate.dense_precision)
+        precision = np.where(
+            surrogate.sparse & (surrogate.origin != 0), 1 / search.belief.slab, surrogate.dense_precision
+        )
     else:
         precision = reweighting.precision_at(surrogate, surrogate.origin)
     free = np.flatnonzero(np.isfinite(precision))
@@ -76,7 +78,7 @@ def _try_ends(lab: Lab, search: Search) -> Asking[Search]:
 
     xs = lab.as_run(site.x + np.vstack([-moves[chosen], moves[chosen]]))
     residuals = yield from lab.run(xs)
-    weights, stretch = Weights(lab.task.problem.noise, search.noise, site.runs), np.ones((2, site.x.size))
+    weights, stretch = search.weights(lab.task), np.ones((2, site.x.size))
     for row in np.flatnonzero(worked(residuals)):
         x = xs[row, surrogate.columns]
         prior = surrogate.quadratic(precision, x) - surrogate.quadratic(precision, surrogate.origin)

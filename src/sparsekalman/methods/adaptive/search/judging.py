@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import betainc, chdtri, gammaln
 
 from sparsekalman.arrays import Mask, row_norms
-from sparsekalman.methods.adaptive.inference.planning import selects
+from sparsekalman.methods.adaptive.frame import bounds_of, selects, squares
 from sparsekalman.methods.adaptive.inference.supports import Supports
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Lab, bounds_of, squares
-from sparsekalman.methods.adaptive.search.state import EXACT, Search
+from sparsekalman.methods.adaptive.lab import Lab
+from sparsekalman.methods.adaptive.search.state import Search
+from sparsekalman.methods.adaptive.slopes.state import EXACT
 from sparsekalman.methods.task import Task, fits_poorly
 
 # A fit is poor if noise leaves such a sum of squares this seldom, and if that is this many times the expected one.
@@ -30,7 +30,7 @@ def is_beyond_noise(sum_of_squares: float, spare: float, rarity: float = RARITY,
 
 
 def is_poor(task: Task, search: Search) -> bool:
-    surrogate = Surrogate.of(task, search)
+    surrogate = search.surrogate(task)
     residual = surrogate.residual / np.sqrt(surrogate.variance)
     if task.law is not None and not selects(task):
         # A penalty shrinks the estimate, and so raises the residual by design.
@@ -42,14 +42,14 @@ def is_drowned(task: Task, search: Search) -> bool:
     """A fit that is far off for the data's noise, and that only the model's own noise excuses."""
     residual = np.delete(search.site.residual, search.noise.outliers)
     far_off = squares(residual) > FAR_OFF * search.noise.variance * residual.size
-    return search.effort != EXACT and far_off and not is_poor(task, search)
+    return search.survey.effort != EXACT and far_off and not is_poor(task, search)
 
 
 def is_hopeless(task: Task, search: Search) -> bool:
     """A poor fit that no stand-in would mend, since it has another cause or is too far off."""
     if not is_poor(task, search):
         return False
-    surrogate = Surrogate.of(task, search)
+    surrogate = search.surrogate(task)
     far_off = squares(surrogate.residual) > FAR_OFF * surrogate.variance * surrogate.observations
     return far_off or search.explained_by.size > 0 or bool(on_bound(task, search).any())
 
@@ -58,9 +58,9 @@ def is_clear_cut(task: Task, search: Search) -> bool:
     """The fit leaves only noise, and has no weak term that might be making up for a missing one."""
     if not selects(task):
         return False
-    supports = Supports(Surrogate.of(task, search))
+    supports = Supports(search.surrogate(task))
     surrogate = supports.surrogate
-    fit = supports.evaluate(supports.support_of(surrogate.origin), search.slab)
+    fit = supports.evaluate(supports.support_of(surrogate.origin), search.belief.slab)
     strong = np.abs(fit.x[fit.columns]) > STRONG * row_norms(fit.root)
     left = squares(surrogate.residual) / surrogate.variance
     return bool(strong[: len(fit.support)].all()) and not is_beyond_noise(left, surrogate.observations, 0.01, 1)
@@ -76,11 +76,11 @@ def explains_little(lab: Lab, search: Search) -> bool:
     level = problem.noise.whiten(np.ones(problem.data.size))
     variation = squares(problem.white_data) - (problem.white_data @ level) ** 2 / squares(level)
     reference = min(float(variation), 2 * search.history[0].misfit)
-    return not search.linear and squares(Surrogate.of(lab.task, search).residual) > LITTLE * reference
+    return not search.linear and squares(search.surrogate(lab.task).residual) > LITTLE * reference
 
 
 def is_patterned(lab: Lab, search: Search) -> bool:
-    residual = Surrogate.of(lab.task, search).residual
+    residual = search.surrogate(lab.task).residual
     threshold = max(PATTERNED, 3 / np.sqrt(residual.size))
     return bool(lab.settings.estimate_noise and residual[1:] @ residual[:-1] > threshold * squares(residual))
 
@@ -93,7 +93,7 @@ def on_bound(task: Task, search: Search) -> Mask:
 
 def cannot_fix_support(task: Task, search: Search) -> bool:
     """Whether other supports, unrelated to this one, can be expected to fit as well."""
-    surrogate = Surrogate.of(task, search)
+    surrogate = search.surrogate(task)
     count, size = int(task.sparse.sum()), int(np.count_nonzero(search.site.x[task.sparse]))
     observations = surrogate.observations - _unresponsive(search) - int(np.sum(~task.sparse))
     if not selects(task) or size == 0 or count <= observations:
@@ -111,4 +111,4 @@ def _unresponsive(search: Search) -> int:
     """How many observations no parameter moves, as where outputs are clipped."""
     slopes = search.slopes
     errors = squares(slopes.errors[slopes.known]) / search.site.residual.size
-    return int(np.sum(row_norms(slopes.rows.T) ** 2 <= 2 * errors)) if search.groups is None else 0
+    return int(np.sum(row_norms(slopes.rows.T) ** 2 <= 2 * errors)) if search.survey.groups is None else 0

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.methods.adaptive.inference.planning import Plan, Selected, selects
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Asking, Lab, restore, squares
+from sparsekalman.methods.adaptive.frame import Site, restore, selects, squares
+from sparsekalman.methods.adaptive.inference.planning import Plan, Selected
+from sparsekalman.methods.adaptive.lab import Asking, Lab
 from sparsekalman.methods.adaptive.search import judging, stepping
-from sparsekalman.methods.adaptive.search.state import COARSE, EXACT, STALE, TWO_SIDED, Search, Site
+from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes import measuring
+from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, STALE, TWO_SIDED
 
 MOST_ROUNDS = 500
 # No step is taken for a smaller gain than these: moves of 0.01 deviations, and of 0.03 where a support is chosen.
@@ -46,7 +47,7 @@ def _least_gain(search: Search, plan: Plan) -> float:
     variance, observations, size = plan.surrogate.variance, plan.surrogate.observations, len(plan.aim)
     # The model's noise alone makes each parameter seem to be this far from its best value.
     least = size * stepping.weighted_roughness(search, plan) ** 2 / observations / search.site.runs / variance
-    if search.effort == COARSE or variance > search.noise.variance:
+    if search.survey.effort == COARSE or variance > search.noise.variance:
         # Finer steps would be undone.
         least += size + NEGLIGIBLE
     if not isinstance(plan, Selected):
@@ -61,24 +62,35 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     task, before, misfit = lab.task, search.site, squares(search.site.residual)
     if misfit < search.aims_misfit - PROGRESS * plan.surrogate.variance:
         search = replace(search, aims=(), flips=0, aims_misfit=misfit)
-    if plan.aim != tuple(np.flatnonzero(measuring.in_play(lab, search)).tolist()):
+    if plan.aim != tuple(np.flatnonzero(measuring.in_play(lab, search.survey)).tolist()):
         search = replace(search, aims=(*search.aims, plan.aim))
     site, trust = yield from stepping.step(lab, search, plan)
     search = replace(search, trust=trust)
     if site is None:
         return search
 
-    search = recorded(lab, _moved(lab, search, site) if search.effort == EXACT else _moved_in_noise(lab, search, site))
+    search = recorded(
+        lab, _moved(lab, search, site) if search.survey.effort == EXACT else _moved_in_noise(lab, search, site)
+    )
     settled = task.has_settled(restore(task, before.x), restore(task, site.x))
     if settled and plan.surrogate.variance == search.noise.variance:
         return replace(search, stop_reason="tol")
     if len(search.history) > (MOST_ROUNDS if task.outer_iterations is None else task.outer_iterations):
         return replace(search, stop_reason="outer_iterations")
     # Once the steps have cost as much as a sweep, stale slopes are likely to be what holds them up.
-    stale = int(np.sum((search.slopes.quality == STALE) & ~measuring.in_play(lab, search)))
-    due = search.groups is None and 0 < stale < min(lab.spent - search.swept_runs, lab.room - measuring.RESERVE)
+    stale = int(np.sum((search.slopes.quality == STALE) & ~measuring.in_play(lab, search.survey)))
+    due = search.survey.groups is None and 0 < stale < min(
+        lab.spent - search.survey.swept_runs, lab.room - measuring.RESERVE
+    )
     due &= squares(site.residual) < search.aims_misfit - PROGRESS * plan.surrogate.variance
-    return measuring.start_sweep(lab, search) if due and judging.is_poor(task, search) else search
+    return with_a_sweep(lab, search) if due and judging.is_poor(task, search) else search
+
+
+def with_a_sweep(lab: Lab, search: Search) -> Search:
+    survey = measuring.start_sweep(lab, search.survey)
+    # A parameter that is still hidden in a group makes outliers of the outputs that it moves.
+    screened = survey.groups is not search.survey.groups
+    return replace(search, survey=survey, discounting=lab.settings.robust if screened else search.discounting)
 
 
 def recorded(lab: Lab, search: Search) -> Search:
@@ -86,7 +98,7 @@ def recorded(lab: Lab, search: Search) -> Search:
     site, point = search.site, restore(lab.task, search.site.x)
     if search.history and np.array_equal(search.history[-1].mean, point):
         return search
-    sensitivity = Surrogate.of(lab.task, search).sensitivity
+    sensitivity = search.surrogate(lab.task).sensitivity
     entry = lab.task.record(point, site.residual / np.sqrt(search.noise.variance), sensitivity, None, lab.spent)
     return replace(search, history=(*search.history, replace(entry, misfit=squares(site.residual) / 2)))
 
@@ -95,26 +107,26 @@ def _moved(lab: Lab, search: Search, site: Site) -> Search:
     before, slopes = search.site, search.slopes
     move = site.x - before.x
     if np.all(np.abs(move) <= PROBE_REACH * slopes.lengths * (10 if selects(lab.task) else 1)):
-        return replace(search, site=site)
+        return search.surveyed(site=site)
     change, slopes = slopes.along(move), slopes.stale()
     surprise = np.linalg.norm(site.residual - before.residual - change)
     if surprise < STRAIGHT * np.linalg.norm(change) + 16 * lab.rounding(before.residual):
         slopes = slopes.with_entries(move != 0, quality=TWO_SIDED)
     # A move of a few noise deviations leaves the other slopes as good as they were found to be.
     small = squares(change) < 25 * search.noise.variance
-    return replace(search, site=site, slopes=slopes, staleness=search.staleness if small else np.nan)
+    return search.surveyed(site=site, slopes=slopes, staleness=search.survey.staleness if small else np.nan)
 
 
 def _moved_in_noise(lab: Lab, search: Search, site: Site) -> Search:
     before, slopes = search.site, search.slopes
     move = site.x - before.x
     reach = np.max(np.abs(move) / slopes.lengths)
-    change = move[slopes.known] @ Surrogate.of(lab.task, search).responses
-    near = reach <= (1, FIRST_REACH, ENSEMBLE_REACH)[search.sharpenings]
+    change = move[slopes.known] @ search.surrogate(lab.task).responses
+    near = reach <= (1, FIRST_REACH, ENSEMBLE_REACH)[search.survey.sharpenings]
     if near and squares(change) < LONGEST_CARRY**2 * search.noise.variance:
         runs = before.runs + site.runs
         residual = (before.runs * (before.residual + slopes.along(move)) + site.runs * site.residual) / runs
-        return replace(search, site=Site(site.x, residual, runs))
+        return search.surveyed(site=Site(site.x, residual, runs))
     if reach <= ENSEMBLE_REACH:
-        return replace(search, site=site, effort=COARSE)
-    return replace(search, site=site, slopes=slopes.stale(), effort=COARSE, staleness=np.nan)
+        return search.surveyed(site=site, effort=COARSE)
+    return search.surveyed(site=site, slopes=slopes.stale(), effort=COARSE, staleness=np.nan)

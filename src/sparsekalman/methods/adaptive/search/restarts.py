@@ -6,13 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from sparsekalman.arrays import Array, Mask, row_norms
-from sparsekalman.methods.adaptive.inference.planning import selects
+from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference.supports import Supports
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, squares, worked
+from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, worked
 from sparsekalman.methods.adaptive.search import judging
 from sparsekalman.methods.adaptive.search.choosing import outliers_of
-from sparsekalman.methods.adaptive.search.state import Search, Site
+from sparsekalman.methods.adaptive.search.state import Search
 
 MOST_STARTS = 4
 SCOUTS, FIRST_SCOUTS = 48, 4
@@ -59,11 +58,11 @@ def is_called_for(lab: Lab, search: Search) -> bool:
 def scout(lab: Lab, search: Search) -> Asking[Array | None]:
     """The best of some runs all over the prior. `None` if the model is linear, and so has one minimum."""
     x = search.site.x
-    xs = lab.as_run(_scouts(lab, x, search.slopes.flat & search.interacting))
+    xs = lab.as_run(_scouts(lab, x, search.slopes.flat & search.survey.interacting))
     residuals = yield from lab.run(xs[:FIRST_SCOUTS])
     forecasts = search.slopes.along(xs[:FIRST_SCOUTS] - x)
     errors = row_norms(residuals - search.site.residual - forecasts)
-    if np.all(errors <= LINEAR * row_norms(forecasts) + 3 * search.texture.roughness):
+    if np.all(errors <= LINEAR * row_norms(forecasts) + 3 * search.survey.texture.roughness):
         return None
     residuals = np.vstack([residuals, (yield from lab.run(xs[FIRST_SCOUTS:]))])
     # A scout that hardly changed the outputs would only lead back here.
@@ -98,9 +97,9 @@ def _scouts(lab: Lab, x: Array, joint: Mask) -> Array:
 
 def across_a_jump(lab: Lab, search: Search) -> Asking[Site | None]:
     """Outliers may be outputs that jump close by. Gives a run within the fit's uncertainty at which they have gone."""
-    site, surrogate = search.site, Surrogate.of(lab.task, search)
+    site, surrogate = search.site, search.surrogate(lab.task)
     supports = Supports(surrogate)
-    fit = supports.evaluate(supports.support_of(surrogate.origin), search.slab)
+    fit = supports.evaluate(supports.support_of(surrogate.origin), search.belief.slab)
     if fit.columns.size == 0 or lab.room < 4 * JUMP_REACHES.size:
         return None
     moves = np.zeros((JUMP_REACHES.size, site.x.size))

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
+from sparsekalman.methods.adaptive.frame import Site
 from sparsekalman.methods.adaptive.inference.mixture import SCORE_WINDOW, Mixture
 from sparsekalman.methods.adaptive.inference.planning import Confined
+from sparsekalman.methods.adaptive.inference.state import Rival
 from sparsekalman.methods.adaptive.inference.supports import Candidate
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
 from sparsekalman.methods.adaptive.search import stepping
-from sparsekalman.methods.adaptive.search.state import STALE, Rival, Search, Site, Trust
+from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import probing
+from sparsekalman.methods.adaptive.slopes.state import STALE
 
 # Far from where it was measured, the linear model is trusted to within this share of a squared change.
 LEEWAY = 0.02
@@ -31,7 +33,7 @@ def contest(lab: Lab, search: Search, open_to_new: bool) -> Asking[Search | None
     fits = _untried(mixture) if open_to_new else []
     xs = np.array([mixture.surrogate.expand(fit.x) for fit in fits])
     residuals = (yield from lab.run(xs)) if fits else xs
-    rivals = list(search.rivals)
+    rivals = list(search.belief.rivals)
     for fit, x, residual in zip(fits, xs, residuals, strict=True):
         columns = np.array(_columns(mixture, fit), dtype=np.intp)
         rival = Rival(Site(x, residual if worked(residual) else _hopeless(search)), columns, search.slopes.of(columns))
@@ -43,21 +45,15 @@ def contest(lab: Lab, search: Search, open_to_new: bool) -> Asking[Search | None
     own = Rival(search.site, columns, search.slopes.of(columns))
     best = min(rivals, key=lambda rival: mixture.tested(rival).score, default=own)
     if mixture.tested(best).score > mixture.tested(own).score - MARGIN:
-        return replace(search, rivals=tuple(rivals)) if fits else None
+        return search.believing(rivals=tuple(rivals)) if fits else None
     slopes = search.slopes.stale().with_rows(best.columns, best.slopes, quality=STALE)
     rivals = [*(rival for rival in rivals if rival is not best), own]
-    return replace(
-        search,
-        site=best.site,
-        slopes=slopes,
-        rivals=tuple(rivals),
-        staleness=np.nan,
-        trust=Trust(search.texture.length),
-    )
+    moved = search.surveyed(site=best.site, slopes=slopes, staleness=np.nan).believing(rivals=tuple(rivals))
+    return replace(moved, trust=Trust(search.survey.texture.length))
 
 
 def _untried(mixture: Mixture) -> list[Candidate]:
-    rivals = mixture.search.rivals
+    rivals = mixture.search.belief.rivals
     if rivals and all(abs(error) < MARGIN for error in mixture.errors.values()):
         # The linear model has been right about every one so far.
         return []
@@ -88,21 +84,22 @@ def _descend(lab: Lab, search: Search, mixture: Mixture, rival: Rival) -> Asking
     columns, slab = rival.columns, mixture.chosen.slab
     slopes = replace(search.slopes, known=columns, rows=rival.slopes)
     away = replace(
-        search, site=rival.site, slopes=slopes, trust=Trust(float(np.linalg.norm(rival.site.x - search.site.x)))
+        search.surveyed(site=rival.site, slopes=slopes),
+        trust=Trust(float(np.linalg.norm(rival.site.x - search.site.x))),
     )
     for _ in range(MOST_STEPS):
         if lab.room < 2 * columns.size + 8:
             break
         if away.trust.rejections == 0 and columns.size:
-            away = replace(
-                away, slopes=(yield from probing.one_sided(lab, away.site, away.texture, away.slopes, columns))
+            away = away.surveyed(
+                slopes=(yield from probing.one_sided(lab, away.site, away.survey.texture, away.slopes, columns))
             )
-        plan = Confined(Surrogate.of(lab.task, away), slab)
+        plan = Confined(away.surrogate(lab.task), slab)
         lead = mixture.tested(Rival(away.site, columns, away.slopes.rows)).score - mixture.chosen.score
         if plan.gain < MARGIN or lead - 1.5 * plan.gain > SCORE_WINDOW or away.trust.rejections > 1:
             break
         site, trust = yield from stepping.step(lab, away, plan)
-        away = replace(away, site=site or away.site, trust=trust)
+        away = replace(away.surveyed(site=site or away.site), trust=trust)
     return Rival(away.site, columns, away.slopes.rows)
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive.inference.noise import Weights
-from sparsekalman.methods.adaptive.inference.planning import Plan, selects
-from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Asking, Lab, squares, worked
-from sparsekalman.methods.adaptive.search.state import EXACT, Search, Site, Trust
+from sparsekalman.methods.adaptive.frame import Site, selects, squares
+from sparsekalman.methods.adaptive.inference.planning import Plan
+from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
+from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import regression
+from sparsekalman.methods.adaptive.slopes.state import EXACT
 
 # The trial points lie at these multiples of the radius.
 LENGTHS = (4.0, 1.0, 0.25)
@@ -44,13 +44,13 @@ class Trial:
 
 def weighted_roughness(search: Search, plan: Plan) -> float:
     """In the units of the plan's residual, which already allow for the model's noise."""
-    return search.texture.roughness * Weights(plan.surrogate.task.problem.noise, search.noise, search.site.runs).scale
+    return search.survey.texture.roughness * search.weights(plan.surrogate.task).scale
 
 
 def slack(search: Search, plan: Plan) -> float:
     """How far the model's own noise can move the gain of a step."""
     residual = plan.surrogate.residual
-    runs = regression.TRIAL_RUNS[search.effort]
+    runs = regression.TRIAL_RUNS[search.survey.effort]
     noise = weighted_roughness(search, plan) * np.sqrt(1 / runs + 1 / search.site.runs)
     size = np.linalg.norm(residual) / np.sqrt(search.site.residual.size)
     return float((4 * noise * size + noise**2) / plan.surrogate.variance)
@@ -91,7 +91,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
         radius = length if ratio(best) > FAIR else length / 2
     idle = IDLE_IN_SELECTION if best.damping and selects(lab.task) else IDLE
     blind_steps = trust.blind_steps + 1 if best.gain < max(allowance, idle) else 0
-    site = Site(plan.surrogate.expand(best.x), best.residual, regression.TRIAL_RUNS[search.effort])
+    site = Site(plan.surrogate.expand(best.x), best.residual, regression.TRIAL_RUNS[search.survey.effort])
     return site, Trust(radius, plan.aim, 0, blind_steps)
 
 
@@ -113,9 +113,9 @@ def _run(lab: Lab, search: Search, plan: Plan, trials: list[Trial]) -> Asking[li
     if not trials:
         return []
     residuals = yield from regression.run_at(
-        lab, search, np.array([plan.surrogate.expand(trial.x) for trial in trials])
+        lab, search.survey, np.array([plan.surrogate.expand(trial.x) for trial in trials])
     )
-    weights = Weights(lab.task.problem.noise, search.noise, search.site.runs)
+    weights = search.weights(lab.task)
     return [
         replace(
             trial,
@@ -130,9 +130,9 @@ def _run(lab: Lab, search: Search, plan: Plan, trials: list[Trial]) -> Asking[li
 
 def _corrected(lab: Lab, search: Search, plan: Plan, trials: list[Trial]) -> list[Trial]:
     """Take each step again with the curvature that it met added in, which follows a curved valley."""
-    surrogate = Surrogate.of(lab.task, search).with_variance(plan.surrogate.variance)
-    weights, again = Weights(lab.task.problem.noise, search.noise, search.site.runs), []
-    for trial in trials if search.effort == EXACT else ():
+    surrogate = search.surrogate(lab.task).with_variance(plan.surrogate.variance)
+    weights, again = search.weights(lab.task), []
+    for trial in trials if search.survey.effort == EXACT else ():
         if trial.residual is not None:
             bent = replace(
                 surrogate, residual=weights(trial.residual) - (trial.x - surrogate.origin) @ surrogate.responses

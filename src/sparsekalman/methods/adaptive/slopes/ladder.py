@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsekalman.arrays import Array, Mask, row_norms
+from sparsekalman.methods.adaptive.frame import Site
 from sparsekalman.methods.adaptive.lab import Asking, Lab, require_some, worked
-from sparsekalman.methods.adaptive.search.state import BEND, Site, Texture
+from sparsekalman.methods.adaptive.slopes.state import BEND, Texture
 
 # The ladder runs its foot twice, and then each of these distances and twice each.
 RUNGS = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 0.5])

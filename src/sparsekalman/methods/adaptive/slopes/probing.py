@@ -4,9 +4,10 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.adaptive.frame import Site
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
-from sparsekalman.methods.adaptive.search.state import ONE_SIDED, TWO_SIDED, Site, Slopes, Texture
 from sparsekalman.methods.adaptive.slopes.ladder import CLEARANCE, LONGEST_PROBE
+from sparsekalman.methods.adaptive.slopes.state import ONE_SIDED, TWO_SIDED, Slopes, Texture
 
 MOST_TRIES = 8
 # A change below this many times the roughness has drowned in it.

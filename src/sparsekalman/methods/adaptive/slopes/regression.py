@@ -8,8 +8,9 @@ from scipy.linalg import hadamard
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
+from sparsekalman.methods.adaptive.frame import Scatter, Site
 from sparsekalman.methods.adaptive.lab import Asking, Lab, require_some, worked
-from sparsekalman.methods.adaptive.search.state import COARSE, EXACT, FINE, TWO_SIDED, Noise, Search, Site
+from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, FINE, TWO_SIDED, Survey
 from sparsekalman.methods.linalg import thin_svd
 
 # A model is averaged once its noise in an output is this share of the data's.
@@ -27,46 +28,48 @@ LOUDEST_JITTER = 8
 STRAY = 8
 
 
-def is_needed(search: Search) -> bool:
+def is_needed(survey: Survey) -> bool:
     """Far from the fit, the misfit hides a noise that will matter later."""
-    residual = search.site.residual
-    level = max(np.sqrt(search.noise.variance * residual.size), MATTERS * np.linalg.norm(residual))
-    return bool(search.texture.roughness > MATTERS * level)
+    residual = survey.site.residual
+    level = max(np.sqrt(survey.variance * residual.size), MATTERS * np.linalg.norm(residual))
+    return bool(survey.texture.roughness > MATTERS * level)
 
 
-def run_at(lab: Lab, search: Search, xs: Array) -> Asking[Array]:
+def run_at(lab: Lab, survey: Survey, xs: Array) -> Asking[Array]:
     """The residual at each of `xs`, averaged if the model is noisy."""
-    repeats = int(max(1, min(TRIAL_RUNS[search.effort], lab.room // len(xs))))
+    repeats = int(max(1, min(TRIAL_RUNS[survey.effort], lab.room // len(xs))))
     if repeats == 1:
         return (yield from lab.run(xs))
-    samples = yield from _samples(lab, search, xs, repeats)
+    samples = yield from _samples(lab, survey, xs, repeats)
     return np.array([kept.mean(axis=0) if len(kept) else np.full(kept.shape[1], np.nan) for kept in samples])
 
 
-def average_site(lab: Lab, search: Search) -> Asking[Search]:
+def average_site(lab: Lab, survey: Survey) -> Asking[Survey]:
     """Run the site often enough to know its residual, and at the last the noise there."""
-    share = search.texture.roughness**2 / search.site.residual.size / search.noise.variance
-    most = SITE_RUNS[search.effort]
+    share = survey.texture.roughness**2 / survey.site.residual.size / survey.variance
+    most = SITE_RUNS[survey.effort]
     count = int(min(np.clip(most * share, min(most, 40), most), max(lab.room // 3, 2)))
-    (samples,) = yield from _samples(lab, search, search.site.x[None], count)
+    (samples,) = yield from _samples(lab, survey, survey.site.x[None], count)
     require_some(samples, "at the estimate")
-    site = Site(search.site.x, samples.mean(axis=0), count)
+    site = Site(survey.site.x, samples.mean(axis=0), count)
     if len(samples) < 4:
-        return replace(search, site=site)
+        return replace(survey, site=site)
     spread = (samples - site.residual) / np.sqrt(len(samples) - 1)
-    texture = replace(search.texture, roughness=max(float(np.linalg.norm(spread)), lab.rounding(site.residual)))
+    texture = replace(survey.texture, roughness=max(float(np.linalg.norm(spread)), lab.rounding(site.residual)))
     # A few runs should not displace the covariance that many have measured.
-    noise = search.noise if search.effort == COARSE and search.sharpenings else _with_covariance(search.noise, spread)
-    return replace(search, site=site, texture=texture, noise=noise)
+    few = survey.effort == COARSE and survey.sharpenings
+    return replace(
+        survey, site=site, texture=texture, scatter=survey.scatter if few else _with_covariance(survey.scatter, spread)
+    )
 
 
-def regress(lab: Lab, search: Search, indices: Indices) -> Asking[Search]:
+def regress(lab: Lab, survey: Survey, indices: Indices) -> Asking[Survey]:
     """Move all of `indices` at once, so that every run informs every slope. Repeat if the spread was far off."""
-    roughness, cost = search.texture.roughness, regression_runs(search, indices.size)
+    roughness, cost = survey.texture.roughness, regression_runs(survey, indices.size)
     widest = np.minimum(LONGEST_SPREAD, (lab.bounds[1] - lab.bounds[0])[indices] / 2)
-    spreads, found = np.minimum(search.slopes.lengths[indices], widest), None
+    spreads, found = np.minimum(survey.slopes.lengths[indices], widest), None
     for _ in range(MOST_ENSEMBLES):
-        if (fit := (yield from _ensemble(lab, search, indices, spreads))) is None:
+        if (fit := (yield from _ensemble(lab, survey, indices, spreads))) is None:
             spreads = spreads / 2
             continue
         found, signal = fit, float(np.linalg.norm(fit.responses))
@@ -83,14 +86,14 @@ def regress(lab: Lab, search: Search, indices: Indices) -> Asking[Search]:
     shares = np.clip(np.sqrt(np.mean(sizes**2)) / sizes, 0.5, 2)
     lengths = np.minimum(found.spreads * _growth(found, roughness) * shares, LONGEST_SPREAD)
     rows, errors = found.responses / found.spreads[:, None], found.errors / found.spreads
-    slopes = search.slopes.with_rows(
+    slopes = survey.slopes.with_rows(
         indices, rows, errors=errors, quality=TWO_SIDED, lengths=lengths, bends=np.nan, flat=False
     )
-    return replace(search, slopes=slopes)
+    return replace(survey, slopes=slopes)
 
 
-def regression_runs(search: Search, count: int) -> int:
-    return 2 * max(PAIRS_EACH[search.effort] * count + 4, FEWEST_PAIRS[search.effort])
+def regression_runs(survey: Survey, count: int) -> int:
+    return 2 * max(PAIRS_EACH[survey.effort] * count + 4, FEWEST_PAIRS[survey.effort])
 
 
 class _Regression(NamedTuple):
@@ -102,11 +105,11 @@ class _Regression(NamedTuple):
     curvature: float
 
 
-def _ensemble(lab: Lab, search: Search, indices: Indices, spreads: Array) -> Asking[_Regression | None]:
+def _ensemble(lab: Lab, survey: Survey, indices: Indices, spreads: Array) -> Asking[_Regression | None]:
     """Members come in opposite pairs, so that curvature cancels. `None` if too few worked."""
-    site, roughness = search.site, search.texture.roughness
-    signs = _design(lab, indices.size, regression_runs(search, indices.size) // 2)
-    if not search.texture.random:
+    site, roughness = survey.site, survey.texture.roughness
+    signs = _design(lab, indices.size, regression_runs(survey, indices.size) // 2)
+    if not survey.texture.random:
         # Few parameters have few patterns of signs, and an input that comes again would repeat its error.
         signs = signs * lab.rng.uniform(0.7, 1, signs.shape)
     middle = np.clip(site.x[indices], lab.bounds[0][indices] + spreads, lab.bounds[1][indices] - spreads)
@@ -147,25 +150,25 @@ def _design(lab: Lab, count: int, rows: int) -> Array:
     return np.vstack([hadamard(order)[:, lab.rng.permutation(order)[:count]] * lab.signs(count) for _ in range(blocks)])
 
 
-def _samples(lab: Lab, search: Search, xs: Array, count: int) -> Asking[list[Array]]:
+def _samples(lab: Lab, survey: Survey, xs: Array, count: int) -> Asking[list[Array]]:
     """For each of `xs`, the sound residuals of `count` runs."""
     around = np.repeat(xs, count, axis=0)
     jitter = np.zeros_like(around)
-    if not search.texture.random:
+    if not survey.texture.random:
         signs = lab.rng.uniform(-1.5, 1.5, around.shape)
         signs[1::2] = -signs[: len(around) - 1 : 2]
-        jitter = lab.as_run(around + _jitter_lengths(search, np.asarray(xs.any(axis=0))) * signs) - around
-    residuals = (yield from lab.run(around + jitter)) - search.slopes.along(jitter)
+        jitter = lab.as_run(around + _jitter_lengths(survey, np.asarray(xs.any(axis=0))) * signs) - around
+    residuals = (yield from lab.run(around + jitter)) - survey.slopes.along(jitter)
     blocks = zip(np.split(residuals, len(xs)), np.split(jitter, len(xs)), strict=True)
     return [_cleaned(lab, block[worked(block)], moves[worked(block)]) for block, moves in blocks]
 
 
-def _jitter_lengths(search: Search, active: Mask) -> Array:
+def _jitter_lengths(survey: Survey, active: Mask) -> Array:
     """Few parameters move, and those whose slopes can be taken out again."""
-    slopes = search.slopes
+    slopes = survey.slopes
     moved = next(mask for mask in (active, slopes.is_known, ~active) if mask.any())
     loudness = np.zeros(active.size)
-    loudness[slopes.known] = row_norms(slopes.rows) / (LOUDEST_JITTER * search.texture.roughness)
+    loudness[slopes.known] = row_norms(slopes.rows) / (LOUDEST_JITTER * survey.texture.roughness)
     return moved / np.maximum(1 / (JITTER * slopes.lengths), loudness)
 
 
@@ -196,7 +199,7 @@ def _sound(lab: Lab, distances: Array) -> Mask:
     return sound
 
 
-def _with_covariance(noise: Noise, spread: Array) -> Noise:
+def _with_covariance(scatter: Scatter, spread: Array) -> Scatter:
     """spreadᵀ spread, shrunk towards equal variances by the rule of Ledoit and Wolf."""
     count, size = spread.shape
     _, values, directions = thin_svd(spread)
@@ -211,7 +214,7 @@ def _with_covariance(noise: Noise, spread: Array) -> Noise:
     kept = min(count - 1, size) if shrinkage < 1 else 0
     spikes = inflation * (shrinkage * mean + (1 - shrinkage) * variances[:kept])
     return replace(
-        noise,
+        scatter,
         bulk=float(mean * (1 if kept == size else inflation * shrinkage)),
         directions=directions[:kept],
         spikes=spikes,
