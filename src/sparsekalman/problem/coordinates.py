@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.problem.arrangement import Arrangement
 from sparsekalman.problem.covariance import Covariance
 
 # A logarithmic parameter stays positive and finite, however far a method goes.
@@ -21,6 +22,8 @@ class PlainProblem:
     prior_mean: Array
     prior: Covariance
     bounds: tuple[Array, Array] | None
+    arrangement: Arrangement
+    inactive_sd: Array | None
 
     @property
     def dim(self) -> int:

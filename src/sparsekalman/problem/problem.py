@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_count
+from sparsekalman.problem.arrangement import Arrangement, as_labels, as_times
 from sparsekalman.problem.coordinates import Coordinates, PlainProblem
 from sparsekalman.problem.covariance import Covariance, as_covariance, variances_in
 from sparsekalman.problem.selection import Selection, as_entries, resolve
@@ -29,6 +30,12 @@ class Problem:
         log: The positive parameters whose natural logarithm is solved for: `True`, a mask, indices or names.
             Their `prior_cov` is that of the logarithm. Their `prior_mean` (the median) and bounds are not.
         output_names: k different names, flat or shaped as `data`.
+        series, times: Which sensor took each observation, and when (numbers or dates): flat, shaped as `data`, or
+            broadcastable to it. By default the columns of `data` are the series, and order stands for time.
+        kinds: Labels in the same form. Observations of one kind share a noise level. By default a series with
+            enough readings has its own.
+        inactive_sd: The deviation by which an inactive parameter may still differ from its prior mean: a scalar or
+            d values, in the units of `prior_cov`'s root. `None` learns it, and 0 means exact zeros.
 
     The arguments are copied, and can be read back as attributes but not changed.
     """
@@ -42,6 +49,11 @@ class Problem:
     names: tuple[str, ...] | None
     log: Mask
     output_names: tuple[str, ...] | None
+    series: Array | None
+    times: Array | None
+    kinds: Array | None
+    inactive_sd: Array | float | None
+    _arrangement: Arrangement
     _reduction: tuple[Coordinates, PlainProblem]
 
     def __init__(
@@ -55,6 +67,10 @@ class Problem:
         names: Iterable[str] | None = None,
         log: bool | Selection = False,
         output_names: Iterable[str] | None = None,
+        series: Any = None,
+        times: Any = None,
+        kinds: Any = None,
+        inactive_sd: ArrayLike | None = None,
     ) -> None:
         values = _as_data(data)
         noise = _as_noise(noise_cov, values)
@@ -68,6 +84,10 @@ class Problem:
         labels = as_names("names", names)
 
         shaped = {"prior_cov": prior, "prior_mean": mean, "bounds[0]": lower, "bounds[1]": upper}
+        if inactive_sd is not None:
+            shaped["inactive_sd"] = slack = as_vector("inactive_sd", inactive_sd)
+            require("inactive_sd", slack, np.isfinite(slack) & (slack >= 0), "finite, and not negative")
+            slack.flags.writeable = False
         sizes = {name: len(array) for name, array in shaped.items() if array.ndim}
         if labels is not None:
             sizes["names"] = len(labels)
@@ -78,8 +98,10 @@ class Problem:
 
         mean, lower, upper = (np.full(size, array) for array in (mean, lower, upper))
         logarithmic = _as_log(log, size, labels)
-        for array in (values, noise, prior, mean, lower, upper, logarithmic):
-            array.flags.writeable = False
+        relations = as_labels("series", series, values), as_times(times, values, series is None), as_labels("kinds", kinds, values)
+        for array in (values, noise, prior, mean, lower, upper, logarithmic, *relations):
+            if array is not None:
+                array.flags.writeable = False
         vars(self).update(
             data=values,
             noise_cov=noise if noise.ndim else float(noise),
@@ -90,6 +112,11 @@ class Problem:
             names=labels,
             log=logarithmic,
             output_names=output_labels,
+            series=relations[0],
+            times=relations[1],
+            kinds=relations[2],
+            inactive_sd=None if inactive_sd is None else slack if slack.ndim else float(slack),
+            _arrangement=Arrangement.of(values, *relations),
         )
         vars(self)["_reduction"] = _reduce(self, noise, prior, lower, upper)
 
@@ -111,6 +138,11 @@ class Problem:
 def reduction(problem: Problem) -> tuple[Coordinates, PlainProblem]:
     """The map to the solver's coordinates, and the problem in them."""
     return problem._reduction
+
+
+def arrangement(problem: Problem) -> Arrangement:
+    """Of the flattened data, missing ones included."""
+    return problem._arrangement
 
 
 def parameter_name(problem: Problem, index: int) -> str:
@@ -148,6 +180,8 @@ def _reduce(
         coordinates.to_solver(mean),
         Covariance.factorize("prior_cov", prior, free),
         (coordinates.to_solver(lower), coordinates.to_solver(upper)) if problem.bounds else None,
+        arrangement(problem).take(observed),
+        None if problem.inactive_sd is None else np.full(problem.dim, problem.inactive_sd)[free],
     )
     return coordinates, plain
 
