@@ -368,6 +368,8 @@ def test_every_stage_of_format_2_goes_on_with_its_request(stage, path):
         inversion.tell([model(point) for point in inversion.ask()])
     assert inversion.result.evaluations == runs + len(model.inputs)
     truth = np.eye(60)[5] if stage == "stage_screened" else TRUTH
+    if stage == "iekf_sl_checkpoint":
+        truth = run(sk.IEKFSL(30, 6), bent, inversion.problem).mean
     assert_allclose(inversion.result.mean, truth, atol=0.1 if stage == "stage_restart" else 2 * CLOSE)
 
 

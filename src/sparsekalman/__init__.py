@@ -5,7 +5,7 @@ from sparsekalman.driver.solving import solve
 from sparsekalman.errors import ForwardModelError, InversionWarning
 from sparsekalman.external.program import Program
 from sparsekalman.methods.catalogue import EKI, IEKF, IEKFSL, TEKI, Adaptive
-from sparsekalman.methods.records import Alternative, Round
+from sparsekalman.methods.records import Alternative, Errors, Finding, Round
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
 from sparsekalman.problem.problem import Problem
 from sparsekalman.results.result import Result
@@ -17,6 +17,8 @@ __all__ = [
     "TEKI",
     "Adaptive",
     "Alternative",
+    "Errors",
+    "Finding",
     "ForwardModelError",
     "GeneralizedGamma",
     "Inversion",

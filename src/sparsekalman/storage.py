@@ -70,7 +70,10 @@ def _same(first: Any, second: Any) -> bool:
     ours: dict[str, Any] = {}
     theirs: dict[str, Any] = {}
     same_tree = _encode(first, ours) == _encode(second, theirs)
-    return same_tree and all(np.array_equal(ours[key], theirs[key], equal_nan=ours[key].dtype.kind == theirs[key].dtype.kind != "U") for key in ours)
+    return same_tree and all(
+        np.array_equal(ours[key], theirs[key], equal_nan=ours[key].dtype.kind == theirs[key].dtype.kind != "U")
+        for key in ours
+    )
 
 
 def _fields(value: Any) -> dict[str, Any]:

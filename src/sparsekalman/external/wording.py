@@ -8,7 +8,7 @@ PHRASES = {
     "another start with initial_ensemble": "another start, with other values in the parameters' table",
     "mark them as missing": "leave their values empty",
     "mark what it cannot give as missing, with NaN in data": "leave the value of what it cannot give empty",
-    "say so in noise_cov": "thin the observations out",
+    "give times or a full noise_cov": "give the observations as time series, with a time column",
     "noise_cov": "the observations' sd",
     "prior_cov": "the parameters' sd",
     "set bounds": "set lower and upper",

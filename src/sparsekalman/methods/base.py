@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices
-from sparsekalman.methods.records import Alternative, Round
+from sparsekalman.methods.records import Alternative, Errors, Round
 from sparsekalman.methods.task import Batch, Task
 
 
@@ -37,6 +37,8 @@ class Estimate:
         discounted: Whether the `outliers` were left out of the fit.
         curved: The parameters across whose intervals the model is far from linear.
         discarded: Runs that the driver passed, but that other runs contradicted.
+        findings: Each one's members and probability.
+        misstated: Whether `errors` contradict the stated noise beyond doubt.
     """
 
     history: tuple[Round, ...]
@@ -57,6 +59,9 @@ class Estimate:
     at_bound: Indices = field(default_factory=no_indices)
     curved: Indices = field(default_factory=no_indices)
     discarded: int = 0
+    errors: Errors | None = None
+    misstated: bool = False
+    findings: tuple[tuple[Indices, float], ...] | None = None
     guards: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 

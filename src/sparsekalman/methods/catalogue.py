@@ -2,7 +2,8 @@
 
 from sparsekalman.methods.adaptive.formats import BUILDERS
 from sparsekalman.methods.adaptive.frame import Scatter, Site
-from sparsekalman.methods.adaptive.inference.state import Belief, Noise, Rival
+from sparsekalman.methods.adaptive.inference.series import Shape
+from sparsekalman.methods.adaptive.inference.state import Belief, Learned, Noise, Rival
 from sparsekalman.methods.adaptive.method import Adaptive
 from sparsekalman.methods.adaptive.pausing import Paused
 from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Trust
@@ -21,5 +22,5 @@ STATES = (
     *(Alternation, Origin),
     *(Paused, Search, Trust, Inheritance),
     *(Survey, Site, Texture, Slopes, Groups, Scatter),
-    *(Belief, Noise, Rival),
+    *(Belief, Noise, Learned, Shape, Rival),
 )

@@ -51,6 +51,11 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def triangle(matrices: Array) -> Array:
+    """The R of each one's QR factorisation."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def linearize(members: Array, outputs: Array, ridge: float) -> Array:
     """Statistical linearisation: the (d, k) slopes of `outputs` (N, k) on `members` (N, d).
 

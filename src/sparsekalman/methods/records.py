@@ -8,6 +8,8 @@ from sparsekalman.arrays import Array, Indices
 
 # Quantiles are kept at these normal scores, so that interpolation is exact for a Gaussian.
 NORMAL_SCORES = np.linspace(-4, 4, 33)
+# A noise level above the stated one by this factor is worth a word.
+LOUDER = 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +46,35 @@ class Alternative:
     active: Indices
     mean: Array = field(repr=False)
     probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """One change that the data show.
+
+    Attributes:
+        members: The indices of the fewest look-alikes of which one is active with probability 95%, likeliest first.
+        probability: That at least one of them is active.
+        total: The 95% interval of their summed change from the prior mean.
+    """
+
+    members: Indices
+    probability: float
+    total: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """What was learned of the errors. What the data gave no cause to doubt is as stated.
+
+    Attributes:
+        levels: In the data's shape, the factor on each stated deviation.
+        offset: The size of a series' offset, in stated deviations.
+        correlation: That of a series' neighbouring readings.
+        inactive_sd: (d,) the deviation by which an inactive parameter differs from its prior mean.
+    """
+
+    levels: Array = field(repr=False)
+    offset: float
+    correlation: float
+    inactive_sd: Array = field(repr=False)

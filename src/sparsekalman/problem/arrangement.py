@@ -35,7 +35,7 @@ class Arrangement:
         counts = np.bincount(numbers, ~np.isnan(data.ravel()))
         if kinds is None:
             own = (counts >= ENOUGH_READINGS) & (counts.size > 1)
-            kind_numbers, kind_names = (np.cumsum(own) * own)[numbers], ("", *np.array(names)[own].tolist())
+            kind_numbers, kind_names = np.where(own, np.cumsum(own), 0)[numbers], ("", *np.array(names)[own].tolist())
         else:
             kind_numbers, kind_names = _numbered(kinds, "{}")
         # A series for each observation says only that they are unrelated.

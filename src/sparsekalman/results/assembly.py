@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, Indices
 from sparsekalman.methods.base import Estimate
-from sparsekalman.methods.records import Round
-from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.methods.records import Errors, Finding, Round
+from sparsekalman.problem.problem import Problem, arrangement, reduction
 from sparsekalman.results.diagnostics import find_groups, messages
 from sparsekalman.results.result import Result
 
@@ -31,7 +31,8 @@ def assemble(
     if estimate.inclusion is not None:
         inclusion = np.zeros(problem.dim)
         inclusion[free] = estimate.inclusion
-    return Result(
+    errors = estimate.errors and _users_errors(problem, estimate.errors)
+    result = Result(
         problem=problem,
         method=method,
         mean=coordinates.to_user(estimate.mean),
@@ -47,7 +48,7 @@ def assemble(
         groups=tuple(tuple(free[group].tolist()) for group in find_groups(plain, estimate)),
         noise_scale=estimate.noise_scale,
         guards=estimate.guards,
-        warnings=tuple(messages(problem, stop_reason, estimate)),
+        warnings=tuple(messages(problem, stop_reason, estimate, errors)),
         _quantiles=estimate.quantiles,
         inclusion=inclusion,
         alternatives=estimate.alternatives
@@ -57,6 +58,27 @@ def assemble(
         outliers=coordinates.observed[estimate.outliers],
         at_bound=free[estimate.at_bound],
         unprobed=np.delete(free, probed),
+        errors=errors,
+    )
+    if estimate.findings is None:
+        return result
+    ends = np.array(result.interval()) - coordinates.centre
+
+    def total(members: Indices) -> tuple[float, float]:
+        sums = (result.ensemble[:, members] - coordinates.centre[members]).sum(axis=1)
+        low, high = ends[:, members[0]] if members.size == 1 else np.quantile(sums, [0.025, 0.975], method="weibull")
+        return float(low), float(high)
+
+    findings = (Finding(free[members], chance, total(free[members])) for members, chance in estimate.findings)
+    return replace(result, findings=tuple(findings))
+
+
+def _users_errors(problem: Problem, errors: Errors) -> Errors:
+    """A method gives a level for each kind, which the missing observations share."""
+    inactive = np.zeros(problem.dim)
+    inactive[reduction(problem)[0].free] = errors.inactive_sd
+    return replace(
+        errors, levels=errors.levels[arrangement(problem).kinds].reshape(problem.data.shape), inactive_sd=inactive
     )
 
 

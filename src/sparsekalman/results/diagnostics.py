@@ -8,13 +8,15 @@ import numpy as np
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.errors import listed
 from sparsekalman.methods.base import Estimate
-from sparsekalman.methods.records import Alternative
+from sparsekalman.methods.records import LOUDER, Alternative, Errors
 from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.coordinates import PlainProblem
-from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
+from sparsekalman.problem.problem import Problem, arrangement, output_name, parameter_name, reduction
 
 # Bounds the search for groups at this many rows of a d × d matrix.
 MOST_GROUP_LEADERS = 200
+# Residuals of this many stated deviations are far worse than stated.
+FAR_WORSE = 2.0
 UNFINISHED = {
     "budget": "the budget of model runs ended the inversion before it converged. "
     "With a checkpoint, the same call with a larger budget goes on from here",
@@ -25,7 +27,7 @@ UNFINISHED = {
 }
 
 
-def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator[str]:
+def messages(problem: Problem, stop_reason: str, estimate: Estimate, errors: Errors | None) -> Iterator[str]:
     """Each names a cause and, where there is one, a remedy."""
     coordinates, _ = reduction(problem)
 
@@ -37,6 +39,8 @@ def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator
     if (estimate.outliers.size and not estimate.discounted) or estimate.excess is not None:
         yield from missing_codes(problem, "If so, mark them as missing")
     yield from estimate.warnings
+    if errors is not None and estimate.misstated:
+        yield _misstated(problem, errors, estimate.noise_scale)
     if estimate.ignored.all():
         yield "the model ignores its input: no parameter changed the outputs, so the result is the prior"
     elif estimate.ignored.any():
@@ -67,6 +71,34 @@ def messages(problem: Problem, stop_reason: str, estimate: Estimate) -> Iterator
             else "The model or noise_cov may be wrong, or this is a local minimum; do not trust the intervals. "
             "Adaptive(estimate_noise=True) estimates the noise, and initial_ensemble gives other starts"
         )
+
+
+def _misstated(problem: Problem, errors: Errors, noise_scale: float) -> str:
+    text = f"{'; '.join(describe_noise(problem, errors, noise_scale))}; the intervals allow for it"
+    levels = errors.levels[~np.isnan(problem.data)] / noise_scale
+    if np.mean(levels**2) + (errors.offset / noise_scale) ** 2 > FAR_WORSE**2:
+        text = f"the fit is far worse than the stated noise allows: {text}"
+    return f"{text}. A fault of the model, or a local minimum, can look the same"
+
+
+def describe_noise(problem: Problem, errors: Errors, noise_scale: float = 1.0) -> Iterator[str]:
+    """How it differs from the stated noise, or from that times an estimated `noise_scale`."""
+    layout, observed = arrangement(problem), ~np.isnan(problem.data.ravel())
+    kinds, first = np.unique(layout.kinds[observed], return_index=True)
+    levels = errors.levels.ravel()[observed][first]
+    loud = levels > LOUDER * (noise_scale if noise_scale == 1 else levels.min())
+    if loud.any():
+        low, high = (f"{float(f'{level:.2g}'):g}" for level in (levels[loud].min(), levels[loud].max()))
+        order = kinds[loud][np.argsort(-levels[loud], kind="stable")]
+        names = listed(order, lambda kind: layout.kind_names[kind] or "the short series")
+        whose = "the data" if loud.all() else f"the readings of {names}"
+        others = f", and the others {levels.min():.2g} times" * (noise_scale != 1)
+        yield f"{whose} are {low if low == high else f'{low} to {high}'} times as noisy as stated{others}"
+    if errors.offset:
+        whose = "the data have a common offset" if len(layout.series_names) == 1 else "each series has an offset"
+        yield f"{whose} of about {errors.offset:.2g} stated deviations"
+    if errors.correlation:
+        yield f"the errors drift, with a correlation of {errors.correlation:.2f} between neighbouring readings"
 
 
 def find_groups(plain: PlainProblem, estimate: Estimate) -> list[list[int]]:

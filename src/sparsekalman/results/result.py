@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from sparsekalman import storage
 from sparsekalman.arrays import Array, Indices, no_indices, require_between
-from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Round
+from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Errors, Finding, Round
 from sparsekalman.problem.problem import Problem, reduction
 from sparsekalman.results import plots, report, summary
 
@@ -43,6 +43,8 @@ class Result:
         outliers: Indices, in the flattened data, of the observations that the fit cannot explain.
         at_bound: Indices of the active parameters that lie on a bound.
         unprobed: Indices of the parameters whose own slope was never found. They keep their prior interval.
+        errors: What was learned of the noise and of the inactive parameters, if the method learns that.
+        findings: Each change that the data show, if the method chooses a support.
     """
 
     problem: Problem
@@ -68,6 +70,8 @@ class Result:
     outliers: Indices = field(default_factory=no_indices)
     at_bound: Indices = field(default_factory=no_indices)
     unprobed: Indices = field(default_factory=no_indices)
+    errors: Errors | None = None
+    findings: tuple[Finding, ...] | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""
@@ -87,7 +91,7 @@ class Result:
         return ends[0], ends[1]
 
     def summary(self, level: float = 0.95, rows: int | None = 30) -> str:
-        """A table of the parameters, and what else could be true. Beyond `rows`, it lists those that matter."""
+        """The findings, the parameters, and what else could be true. Beyond `rows`, it lists those that matter."""
         return summary.text(self, level, rows)
 
     def plot_estimate(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -132,4 +136,4 @@ class Result:
 
 
 # What a saved result may hold.
-RESULT_CLASSES = (Result, Round, Alternative)
+RESULT_CLASSES = (Result, Round, Alternative, Errors, Finding)

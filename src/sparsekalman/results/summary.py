@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
-from sparsekalman.errors import listed
+from sparsekalman.errors import MOST_LISTED, listed
 from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # An inactive parameter is pointed out from this inclusion probability on, and an active one below one less this.
 DOUBTFUL = 0.1
-MOST_ALTERNATIVES = 5
+MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
 UNPROBED = "not probed alone"
 
 
@@ -30,7 +30,8 @@ def notes(result: "Result") -> dict[int, str]:
         doubtful = (result.inclusion >= DOUBTFUL) & (result.inclusion <= 1 - DOUBTFUL)
         for index in np.setdiff1d(np.flatnonzero(doubtful), np.r_[result.unprobed, result.ignored]).tolist():
             found[index].append(f"{result.inclusion[index]:.0%} likely to be active")
-    for group in result.groups:
+    several = [one.members for one in result.findings or () if one.members.size > 1]
+    for group in result.groups if result.findings is None else several:
         for index in group:
             found[index].append(f"not told apart from {names(result, np.setdiff1d(group, index))}")
     for index in result.ignored.tolist():
@@ -43,8 +44,9 @@ def notes(result: "Result") -> dict[int, str]:
 
 
 def noise_deviations(result: "Result") -> Array:
-    """(k,) as estimated, or else as stated."""
-    return result.noise_scale * noise_deviations_of(result.problem)
+    """(k,) as learned or estimated, or else as stated."""
+    factors = result.noise_scale if result.errors is None else result.errors.levels.ravel()
+    return factors * noise_deviations_of(result.problem)
 
 
 def noise_deviations_of(problem: Problem) -> Array:
@@ -59,6 +61,40 @@ def names(result: "Result", indices: Indices) -> str:
     return listed(indices, partial(parameter_name, result.problem)) or "none"
 
 
+def findings(result: "Result") -> list[str]:
+    """A line for each of the first few."""
+    lines = []
+    for one in (result.findings or ())[:MOST_FINDINGS]:
+        (low, high), members = _as_a_range(*one.total), names(result, one.members)
+        if one.members.size > 1:
+            members = " and ".join(members.rsplit(", ", 1)) if one.members.size <= MOST_LISTED else members
+        subject, extent = (f"one of {members}", " in all") if one.members.size > 1 else (members, "")
+        lines.append(f"Finding: {subject} has changed by {low} to {high}{extent} ({chance(one.probability)} probable).")
+    more = len(result.findings or ()) - len(lines)
+    return lines + [f"({more} more findings)"] * bool(more)
+
+
+def learned(result: "Result") -> list[str]:
+    """What was learned of the inactive parameters."""
+    if result.errors is None or result.problem.inactive_sd is not None or not result.errors.inactive_sd.any():
+        return []
+    sizes = result.errors.inactive_sd[result.errors.inactive_sd > 0]
+    size = " to ".join(dict.fromkeys(f"{value:.2g}" for value in (sizes.min(), sizes.max())))
+    return [
+        f"The inactive parameters are a little off too: inactive_sd is about {size}, and the intervals allow for it."
+    ]
+
+
+def chance(probability: float) -> str:
+    return "over 99%" if probability > 0.995 else f"{probability:.0%}"
+
+
+def _as_a_range(low: float, high: float) -> tuple[str, str]:
+    """With the digits that tell its ends apart."""
+    digits = int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)) + 2.5, 2, 12))
+    return f"{float(f'{low:.{digits}g}'):.12g}", f"{float(f'{high:.{digits}g}'):.12g}"
+
+
 def text(result: "Result", level: float, rows: int | None) -> str:
     problem, (lower, upper), said = result.problem, result.interval(level), notes(result)
     everything = rows is None or problem.dim <= rows
@@ -68,7 +104,8 @@ def text(result: "Result", level: float, rows: int | None) -> str:
         estimate, low, high = (f"{values[index]:.5g}" for values in (result.mean, lower, upper))
         table.append((parameter_name(problem, index), estimate, low, high, said.get(index, "")))
     width = max(len(row[0]) for row in table)
-    lines = [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
+    lines = [*findings(result), *learned(result)]
+    lines += [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
     if not everything:
         lines.append(f"({problem.dim - len(shown)} more; rows=None lists them all)")
     if result.unprobed.size:

@@ -1,23 +1,28 @@
 """Turn the last state of a search into an estimate, with its intervals and all that should be said of it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
-from sparsekalman.arrays import Array, Indices, Mask, no_indices, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, no_indices
 from sparsekalman.methods import ignored
-from sparsekalman.methods.adaptive.frame import gives_zeros, restore
-from sparsekalman.methods.adaptive.inference import posterior, reweighting
-from sparsekalman.methods.adaptive.inference.mixture import Mixture
+from sparsekalman.methods.adaptive.frame import Site, gives_zeros, restore, selects
+from sparsekalman.methods.adaptive.inference import findings, intervals, reweighting
+from sparsekalman.methods.adaptive.inference.errors import Lesson
+from sparsekalman.methods.adaptive.inference.posterior import Posterior
+from sparsekalman.methods.adaptive.inference.series import Shape
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import LARGEST_BATCH, Lab
-from sparsekalman.methods.adaptive.search import judging
+from sparsekalman.methods.adaptive.search import judging, learning, rivals
 from sparsekalman.methods.adaptive.search.choosing import outliers_of
 from sparsekalman.methods.adaptive.search.closing import MOST_STRETCH
 from sparsekalman.methods.adaptive.search.moving import MOST_ROUNDS
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.base import Estimate
-from sparsekalman.methods.records import NORMAL_SCORES, Alternative
+from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Errors
+from sparsekalman.methods.task import Task
 
 MOST_DRAWS, FEWEST_DRAWS = 1000, 40
 FINISHED = ("converged", "stalled", "tol")
@@ -25,35 +30,47 @@ MOST_ALTERNATIVES, LEAST_PROBABLE = 20, 1e-3
 
 
 def answer(lab: Lab, search: Search) -> Estimate:
-    if not lab.settings.robust:
+    task, problem, known = lab.task, lab.task.problem, search.slopes.is_known
+    if not lab.settings.robust and search.noise.outliers.size:
         search = search.with_noise(outliers=no_indices())
-    task, site, noise_scale = lab.task, search.site, float(np.sqrt(search.noise.variance))
+    if search.stop_reason not in FINISHED and judging.is_poor(task, search):
+        # What the search has not yet explained is no error of the data's.
+        lab = replace(lab, settings=replace(lab.settings, learns=False))
+    stated, search = search, _with_late_errors(lab, search)
+    site, noise_scale = search.averaged or search.site, float(np.sqrt(search.noise.variance))
     outliers, poor = _outliers(lab, search)
     excess = float(np.sqrt(np.mean(search.surrogate(task).residual ** 2))) / noise_scale
     concerns = tuple(_concerns(lab, search))
     if poor and search.stop_reason not in FINISHED:
-        # What the search has not yet explained acts as noise.
-        search = search.with_noise(variance=(excess * noise_scale) ** 2)
-    problem, known = task.problem, search.slopes.is_known
+        stated = search = search.with_noise(variance=(excess * noise_scale) ** 2)
     surrogate = search.surrogate(task).compressed()
     count = int(np.clip(LARGEST_BATCH // (4 * problem.dim) * 2, FEWEST_DRAWS, MOST_DRAWS))
     unused = search.slopes.flat & (not search.survey.interacting)
 
     # What was never measured keeps its prior.
     quantiles, draws = np.outer(NORMAL_SCORES, np.ones(problem.dim)), np.zeros((count, problem.dim))
-    zeros, mixture = gives_zeros(task), None
+    zeros, posterior, minima = gives_zeros(task), None, None
+    errors, misstated = (
+        Errors(np.full(len(problem.arrangement.kind_names), noise_scale), 0.0, 0.0, np.zeros(problem.dim)),
+        False,
+    )
     if known.any():
         freedom = _freedom(lab, surrogate)
-        mixture = Mixture(task, search) if zeros else None
-        belief = (
-            posterior.averaged(mixture, freedom, count, lab.rng)
-            if mixture
-            else posterior.gaussian(surrogate, freedom, count, lab.rng)
-        )
-        quantiles[:, known], draws[:, known] = belief.quantiles, belief.draws
+        if zeros:
+            posterior = rivals.posterior_of(lab, search)
+            spread = intervals.of_posterior(
+                posterior, freedom if len(posterior.chain.worlds) == 1 else np.inf, count, lab.rng
+            )
+            lesson = posterior.evidence.lesson
+        else:
+            spread, minima = _around_minima(lab, stated, search, freedom, count)
+            lesson = learning.evidence_of(lab, search).lesson
+        quantiles[:, known], draws[:, known] = spread.quantiles, spread.draws
+        errors, misstated = _errors(lab, lesson, noise_scale), lesson.misstated
     if search.stretch is not None:
         quantiles = site.x + (quantiles - site.x) * np.where(NORMAL_SCORES[:, None] < 0, *search.stretch)
-    active = np.where(task.sparse & zeros, site.x != 0, posterior.significant(quantiles))
+    quantiles = intervals.hull(quantiles, site.x)
+    active = np.where(task.sparse & zeros, site.x != 0, intervals.significant(quantiles))
     redrawn = (unused & task.sparse) | ~known
     independent = task.prior.with_independent(~redrawn, task.prior.deviations[~redrawn] ** 2)
     offsets = ignored.redraw(independent, draws * task.prior.deviations, redrawn, lab.rng)
@@ -71,8 +88,15 @@ def answer(lab: Lab, search: Search) -> Estimate:
         quantiles=problem.prior_mean + quantiles * task.prior.deviations,
         noise_scale=noise_scale,
         excess=excess if poor else None,
-        inclusion=_inclusion(lab, mixture) if zeros else None,
-        alternatives=tuple(_alternatives(mixture, active)) if mixture else None,
+        inclusion=_inclusion(lab, posterior) if zeros else None,
+        alternatives=tuple(_alternatives(posterior, site, active))
+        if posterior
+        else _as_alternatives(task, minima, active),
+        findings=tuple((surrogate.columns[one], chance) for one, chance in findings.find(posterior))
+        if posterior
+        else None,
+        errors=errors,
+        misstated=misstated,
         outliers=outliers,
         discounted=lab.settings.robust,
         at_bound=np.flatnonzero(judging.on_bound(task, search)),
@@ -82,6 +106,52 @@ def answer(lab: Lab, search: Search) -> Estimate:
         discarded=search.discarded,
         warnings=concerns,
     )
+
+
+def _with_late_errors(lab: Lab, search: Search) -> Search:
+    """Where the estimate stays that under the stated noise, the errors are learned only now."""
+    if selects(lab.task) or lab.task.problem.arrangement.given or search.slopes.known.size == 0:
+        return search
+    suspects = None if lab.settings.robust or not lab.settings.learns else outliers_of(lab, search)[0]
+    taught = learning.with_errors(lab, search, suspects)
+    if taught.noise.learned is None:
+        return search if suspects is None else replace(search, explained_by=suspects)
+    return taught.with_noise(outliers=search.noise.outliers)
+
+
+def _around_minima(
+    lab: Lab, stated: Search, search: Search, freedom: float, count: int
+) -> tuple[intervals.Spread, list[tuple[Array, float]] | None]:
+    """A Gaussian at each minimum. Errors that were learned late only widen it."""
+    evidence, late = learning.evidence_of(lab, search), search.noise.learned is not stated.noise.learned
+    places = [evidence, *(evidence.at(rival) for rival in search.belief.rivals)]
+    weights = softmax([-one.laplace_score() / 2 for one in places]) if len(places) > 1 else np.ones(1)
+    spread = intervals.of_minima(
+        weights, [intervals.gaussian(one.surrogate, freedom, count, lab.rng, late) for one in places], lab.rng
+    )
+    if late:
+        narrow = intervals.gaussian(stated.surrogate(lab.task).compressed(), freedom, 2, lab.rng)
+        spread = replace(spread, quantiles=intervals.hull(spread.quantiles, narrow.quantiles))
+    minima = sorted(
+        ((one.site.x, float(weight)) for one, weight in zip(places, weights, strict=True)), key=lambda pair: -pair[1]
+    )
+    return spread, minima if len(places) > 1 else None
+
+
+def _as_alternatives(
+    task: Task, minima: list[tuple[Array, float]] | None, active: Mask
+) -> tuple[Alternative, ...] | None:
+    if minima is None:
+        return None
+    return tuple(Alternative(np.flatnonzero(active), restore(task, x), p) for x, p in minima if p >= LEAST_PROBABLE)
+
+
+def _errors(lab: Lab, lesson: Lesson, noise_scale: float) -> Errors:
+    task, world = lab.task, lesson.learned or lesson.worlds[0]
+    shape = world.shape if lesson.learned else Shape().scaled(1.0, len(task.problem.arrangement.kind_names))
+    given = task.problem.inactive_sd
+    inactive = task.sparse * (bool(lesson.learned) * world.tau * task.prior.deviations if given is None else given)
+    return Errors(noise_scale * np.array(shape.levels), noise_scale * shape.offset, shape.correlation, inactive)
 
 
 def _freedom(lab: Lab, surrogate: Surrogate) -> float:
@@ -100,33 +170,32 @@ def _outliers(lab: Lab, search: Search) -> tuple[Indices, bool]:
     return outliers, poor and not enough
 
 
-def _inclusion(lab: Lab, mixture: Mixture | None) -> Array:
+def _inclusion(lab: Lab, posterior: Posterior | None) -> Array:
     sparse = lab.task.sparse
-    size = 0 if mixture is None else len(mixture.chosen.support)
+    size = 0 if posterior is None else len(posterior.own)
     inclusion = np.where(sparse, (size + 1) / (sparse.sum() + 2), 1.0)
-    if mixture is not None:
-        seen = row_norms(mixture.surrogate.responses) > 0
-        inclusion[mixture.surrogate.columns[seen]] = mixture.inclusion()[seen]
+    if posterior is not None:
+        seen = posterior.evidence.rows.any(axis=1)
+        inclusion[posterior.evidence.columns[seen]] = posterior.inclusion()[seen]
     return inclusion
 
 
-def _alternatives(mixture: Mixture, active: Mask) -> Iterator[Alternative]:
-    task = mixture.task
-    for rank, (fit, weight) in enumerate(zip(mixture.fits[:MOST_ALTERNATIVES], mixture.weights, strict=False)):
-        own = fit.support == mixture.chosen.support
-        if weight >= LEAST_PROBABLE or own or rank == 0:
-            x = mixture.search.site.x if own else mixture.surrogate.expand(fit.x)
-            indices = np.union1d(mixture.active_in(fit), np.flatnonzero(active & ~task.sparse))
-            yield Alternative(indices, restore(task, x), float(weight))
+def _alternatives(posterior: Posterior, site: Site, active: Mask) -> Iterator[Alternative]:
+    task = posterior.evidence.task
+    for rank, one in enumerate(posterior.explanations):
+        own = one.support == posterior.own and one.rival is None
+        if own or rank == 0 or (one.probability >= LEAST_PROBABLE and rank < MOST_ALTERNATIVES):
+            indices = np.union1d(posterior.evidence.columns[sorted(one.support)], np.flatnonzero(active & ~task.sparse))
+            yield Alternative(indices, restore(task, site.x if own else posterior.point(one)), one.probability)
 
 
 def _concerns(lab: Lab, search: Search) -> Iterator[str]:
     """The warnings that name no parameter and no observation."""
     if search.stop_reason == "outer_iterations" and lab.task.outer_iterations is None:
         yield f"the search had not converged after {MOST_ROUNDS} rounds. Raise outer_iterations, or try another start"
-    if judging.cannot_fix_support(lab.task, search):
+    if independent := judging.cannot_fix_support(lab.task, search):
         yield (
-            f"the data cannot fix the support: with only {search.site.residual.size} observations, other parameters "
+            f"the data cannot fix the support: with only {independent} independent observations, other parameters "
             "can fit as well by chance, so do not trust the intervals. Add observations, or fix some parameters"
         )
     if search.stop_reason in FINISHED and judging.is_drowned(lab.task, search):
@@ -143,5 +212,5 @@ def _concerns(lab: Lab, search: Search) -> Iterator[str]:
     elif search.stop_reason in FINISHED and judging.is_patterned(lab, search):
         yield (
             "neighbouring residuals are strongly correlated, so the intervals are too narrow. This may be a local "
-            "minimum or a fault of the model; if the noise itself is correlated, say so in noise_cov"
+            "minimum or a fault of the model; if the noise itself is correlated, give times or a full noise_cov"
         )

@@ -25,6 +25,7 @@ class Settings:
     estimate_noise: bool
     robust: bool
     screen: bool | Literal["auto"]
+    learns: bool
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Lab:
     rng: np.random.Generator
     spent: int
     discarded: int = 0
+    kept: Any = None
 
     @property
     def room(self) -> float:

@@ -35,6 +35,8 @@ class Adaptive(Method):
         robust: Discount the observations that the fit cannot explain.
         screen: Probe parameters in groups, which can take far fewer runs than there are parameters. "auto" does so
             above 500 parameters, or if the budget is too small for a run for each.
+        errors: "auto" learns the noise's levels, offsets and drift, and `inactive_sd`. "stated" learns none of them,
+            but for the one factor of `estimate_noise`.
     """
 
     _: KW_ONLY
@@ -42,6 +44,7 @@ class Adaptive(Method):
     estimate_noise: bool = False
     robust: bool = False
     screen: bool | Literal["auto"] = "auto"
+    errors: Literal["auto", "stated"] = "auto"
 
     def __post_init__(self) -> None:
         if self.budget is not None:
@@ -50,10 +53,12 @@ class Adaptive(Method):
             raise ValueError(f"robust must be True or False, not {self.robust!r}")
         if not isinstance(self.screen, bool | np.bool_) and self.screen != "auto":
             raise ValueError(f'screen must be True, False or "auto", not {self.screen!r}')
+        if self.errors not in ("auto", "stated"):
+            raise ValueError(f'errors must be "auto" or "stated", not {self.errors!r}')
 
     @property
     def _settings(self) -> Settings:
-        return Settings(self.budget or np.inf, self.estimate_noise, self.robust, self.screen)
+        return Settings(self.budget or np.inf, self.estimate_noise, self.robust, self.screen, self.errors == "auto")
 
     def _peak_floats(self, task: Task) -> int:
         """With screening, only what the first groups need."""
@@ -106,7 +111,8 @@ class Adaptive(Method):
         lab.spent += len(state.inputs)
         search = state.start if isinstance(state.start, Search) else _before_the_first_round(lab, state)
         search = replace(restarts.better_of(search), stop_reason=state.stop_reason)
-        return answer(lab, recorded(lab, search))
+        shown = search.surveyed(site=search.averaged) if search.averaged else search
+        return answer(lab, replace(search, history=recorded(lab, shown).history))
 
 
 def _before_the_first_round(lab: Lab, state: Paused) -> Search:

@@ -21,10 +21,10 @@ SAME_INPUT = 1e-6
 
 
 class _Live:
-    """Holds a paused generator, which spares the replay. A copy is empty."""
+    """Holds a paused generator, which spares the replay, or what the last round's lab kept. A copy is empty."""
 
     def __init__(self, paused: tuple[Lab, Asking[Search], Array, int] | None = None) -> None:
-        self.paused = paused
+        self.paused, self.kept = paused, None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Live, ()
@@ -68,7 +68,9 @@ def at_start(
 
 def lab_of(task: Task, settings: Settings, state: Paused) -> Lab:
     rng = np.random.default_rng([state.seed, state.number])
-    return Lab(task, replace(settings, budget=state.budget), rng, state.spent)
+    live = vars(state)["live"]
+    kept, live.kept = live.kept, None
+    return Lab(task, replace(settings, budget=state.budget), rng, state.spent, kept=kept)
 
 
 def told(state: Paused, residuals: Array) -> Paused:
@@ -99,7 +101,9 @@ def go_on(task: Task, settings: Settings, state: Paused, evaluations: int) -> Pa
             state, paused = at_start(task, search, state.seed, state.number + 1, evaluations, settings.budget), None
             # With no run left, a last round can still find that the search has converged.
             if search.stop_reason:
-                return replace(state, stop_reason=search.stop_reason)
+                state = replace(state, stop_reason=search.stop_reason)
+                vars(state)["live"].kept = lab.kept
+                return state
             continue
         made = len(state.inputs) - used if _same(task, wanted, state.inputs[used:]) else 0
         request = wanted[made:][: int(max(0, min(lab.widest_batch, settings.budget - evaluations)))]

@@ -90,6 +90,8 @@ class EnsembleMethod(Method):
         return self._rounds(task) * (self._size(task) * self.steps + 1) + closing.FIRST_PROBES * self.find_ignored
 
     def _start(self, task: Task, rng: np.random.Generator) -> Alternation:
+        if task.problem.inactive_sd is not None and task.problem.inactive_sd.any():
+            raise ValueError(f"inactive_sd is positive, which {type(self).__name__} cannot allow for. Use Adaptive")
         problem = task.problem
         if task.initial_ensemble is None:
             members = self._draw(rng, self._size(task), task.prior)

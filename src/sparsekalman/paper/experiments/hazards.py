@@ -26,6 +26,8 @@ class Case:
     solver: dict[str, Any] = field(default_factory=dict)
     # The observations that the oracle is told to use.
     sound: Array | slice = field(default_factory=lambda: slice(None))
+    # Where every parameter is a little off, the few that are to be found.
+    large: Array | None = None
 
 
 def _observed(model: Model, truth: Array, noise: float, rng: np.random.Generator, **more: Any) -> Case:
@@ -137,6 +139,53 @@ def truncated(rng: np.random.Generator) -> Case:
     return Case(np.array, np.array, truth, data, noise, reaches_out, {"bounds": (0, None)})
 
 
+def river_slopes() -> Array:
+    """(40 times, 6 gauges, 40 sources) a pulse that spreads as it drifts downstream."""
+    times, distances = (
+        np.linspace(0, 1.5, 40)[:, None, None],
+        np.linspace(0.25, 1.1, 6)[:, None] - np.linspace(0, 1, 40),
+    )
+    return np.where(distances > 0, 12 * np.exp(-((times - distances) ** 2) / (0.002 + 0.01 * np.abs(distances))), 0)
+
+
+def drifting(rng: np.random.Generator, shape: tuple[int, ...], correlation: float) -> Array:
+    """AR(1) noise of unit variance along the first axis."""
+    noise = rng.standard_normal(shape)
+    for row in range(1, len(noise)):
+        noise[row] = correlation * noise[row - 1] + np.sqrt(1 - correlation**2) * noise[row]
+    return noise
+
+
+def river(rng: np.random.Generator, *faults: str) -> Case:
+    slopes, large = river_slopes(), np.isin(np.arange(40), rng.choice(40, 3, replace=False))
+    truth = np.where(large, rng.uniform(0.5, 1, 40), rng.normal(0, 0.04, 40) * ("sources" in faults))
+    noise = drifting(rng, (40, 6), 0.85 * ("drift" in faults))
+    noise *= np.repeat([0.7, 4], 3) if "levels" in faults else 1
+    noise += rng.standard_normal(6) * ("offsets" in faults)
+    return Case(lambda u: slopes @ u, lambda u: slopes @ u, truth, slopes @ truth + noise, 1.0, large=large)
+
+
+def all_a_little_off(rng: np.random.Generator) -> Case:
+    matrix, large = rng.standard_normal((50, 100)), np.isin(np.arange(100), rng.choice(100, 2, replace=False))
+    return _observed(lambda u: matrix @ u, np.where(large, 1, rng.normal(0, 0.02, 100)), 0.05, rng, large=large)
+
+
+def bumps(rng: np.random.Generator) -> Case:
+    matrix = np.exp(-((np.linspace(0, 1, 300)[:, None] - np.linspace(0.1, 0.9, 8)) ** 2) / 0.005)
+    truth = np.eye(8)[rng.integers(8)]
+    data = matrix @ truth + 0.05 * drifting(rng, (300,), 0.9)
+    return Case(lambda u: matrix @ u, lambda u: matrix @ u, truth, data, 0.05, large=truth != 0)
+
+
+def columns_with_offsets(rng: np.random.Generator) -> Case:
+    matrix, truth = rng.normal(0, 0.5, (30, 4, 12)), rng.normal(0, 0.02, 12)
+    truth[[2, 7]] = 0.8, -0.5
+    data = np.tanh(matrix @ truth) + rng.normal(0, 0.01, (30, 4)) + rng.normal(0, 0.01, 4)
+    return Case(
+        lambda u: np.tanh(matrix @ u), lambda u: np.tanh(matrix @ u), truth, data, 0.01, large=np.abs(truth) >= 0.5
+    )
+
+
 def _warns(words: str) -> Callable[[Any], bool]:
     return lambda result: any(words in message for message in result.warnings)
 
@@ -158,4 +207,13 @@ HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "bound_07": lambda rng: bounded(rng, 0.7),
     "frequency": frequency,
     "truncated": truncated,
+    "river": river,
+    "river_sources": lambda rng: river(rng, "sources"),
+    "river_offsets": lambda rng: river(rng, "offsets"),
+    "river_drift": lambda rng: river(rng, "drift"),
+    "river_levels": lambda rng: river(rng, "levels"),
+    "river_all": lambda rng: river(rng, "sources", "offsets", "drift", "levels"),
+    "little_off": all_a_little_off,
+    "bumps": bumps,
+    "columns": columns_with_offsets,
 }

@@ -23,7 +23,28 @@ HAZARDS = {
     "bound_07": ("an upper bound of 0.7", False, "the bound"),
     "frequency": ("a frequency with many minima, noise estimated", False, "the frequency, or that it explains nothing"),
     "truncated": ("a datum 2 deviations below a bound of 0", False, "the truncated normal's interval"),
+    "river": ("a river: 3 of 40 sources, 6 gauges at 40 times", True, ""),
+    "river_sources": ("the river, with every other source N(0, 0.04²)", True, ""),
+    "river_offsets": ("the river, with an offset for each gauge", True, ""),
+    "river_drift": ("the river, with AR(1) noise of 0.85", True, ""),
+    "river_levels": ("the river, with noise of 0.7 and 4 times the stated", True, ""),
+    "river_all": ("the river, with all four", True, ""),
+    "little_off": ("linear, 50 data, 2 of 100 active and the rest N(0, 0.02²)", True, ""),
+    "bumps": ("1 of 8 bumps, with AR(1) noise of 0.9 and no labels", True, ""),
+    "columns": ("120 data in 4 columns with offsets, and the rest N(0, 0.02²)", True, ""),
 }
+# The rows in which only the large values and the active parameters count.
+MISSTATED = [name for name in HAZARDS if name.startswith("river") or name in ("little_off", "bumps", "columns")]
+COUNTS = (
+    "real",
+    "sure",
+    "sure_and_real",
+    "findings",
+    "small_findings",
+    "findings_with_real",
+    "real_in_findings",
+    "totals_covered",
+)
 
 
 def measuring(store: Store) -> Table:
@@ -40,6 +61,7 @@ def measuring(store: Store) -> Table:
             "width": np.median(fits["width"]),
             "runs": np.median(fits["runs"]),
             "most_runs": fits["runs"].max(),
+            **{column: fits[column].sum() for column in COUNTS},
         }
         values.append(row)
         shown.append(
@@ -52,11 +74,23 @@ def measuring(store: Store) -> Table:
                 "model runs (most)": f"{row['runs']:,.0f} ({row['most_runs']:,.0f})",
             }
         )
+    pooled = {column: sum(row[column] for row in values if row["hazard"] in MISSTATED) for column in COUNTS}
+
+    def share(part: str, whole: str) -> str:
+        return f"{pooled[part] / max(pooled[whole], 1):.0%}"
+
     caption = (
         f"Adaptive on {values[0]['fits']} draws of each problem. The base is tanh(Au), with 30 data, 2 of 12 "
         "parameters active (0.8 and −0.5) and noise 0.01. A fit is wrong if some true value lies outside its 95% "
         "interval by more than the half-width, and silent if there is also no warning. Coverage and width are those "
-        "of the true non-zero entries. Width and model runs are medians."
+        "of the true non-zero entries. Width and model runs are medians, and the oracle trusts the stated noise. "
+        f"In the {len(MISSTATED)} rows from the river on, only the large values and the parameters called active "
+        "count. Pooled over those, "
+        f"{share('sure_and_real', 'sure')} of the terms with an inclusion above 0.9 are real, and "
+        f"{share('sure_and_real', 'real')} of the real ones get there. Of the findings, "
+        f"{share('findings_with_real', 'findings')} hold a real term, {share('small_findings', 'findings')} have "
+        f"at most 3 members, and {share('totals_covered', 'findings')} cover their total; "
+        f"{share('real_in_findings', 'real')} of the real terms lie in one."
     )
     return Table(caption, values, shown)
 

@@ -17,6 +17,9 @@ from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, S
 Support = frozenset[int]
 # The forecast of a move ignores the bounds on the other parameters, so a few are tried in turn.
 MOVES_TRIED = 3
+MOST_NEIGHBOURS, MOST_EXPANDED = 200, 8
+# A support this far above the best score has under a thousandth of its weight.
+SCORE_WINDOW = 14.0
 
 
 @lru_cache(maxsize=256)
@@ -96,12 +99,14 @@ class Supports:
         pull = (self.target - self.design[:, fit.columns] @ fit.x[fit.columns]) @ self.design
         return precision, pull, fit.root @ overlap
 
-    def moves(self, fit: Candidate, most: int) -> Iterator[tuple[float, Support]]:
-        """The supports one addition, removal or swap away, best first, with their forecast change of score."""
+    def changes(self, fit: Candidate) -> Array:
+        """(|S| + 1, columns + 1) the forecast change of score for each removal, addition and swap.
+
+        Row i removes the support's entry i, and the last row nothing. Column j adds j, and the last nothing.
+        """
         size = len(fit.support)
         precision, pull, trade = self.entry_terms(fit)
         variances, values = row_norms(fit.root[:size])[:, None] ** 2, fit.x[fit.columns[:size], None]
-        # Row i removes the support's entry i, and the last row nothing. Column j adds j, and the last nothing.
         precision = np.vstack([precision + trade[:size] ** 2 / variances, precision])
         pull = np.vstack([pull + trade[:size] * values / variances, pull])
         entering = np.clip(pull / precision, *self.surrogate.bounds)
@@ -112,12 +117,20 @@ class Supports:
         changes[size] += self.size_cost(size + 1) - self.size_cost(size)
         changes[:size, -1] += self.size_cost(max(size - 1, 0)) - self.size_cost(size)
         changes[:, fit.columns] = changes[-1, -1] = np.inf
+        return changes
+
+    def moved(self, fit: Candidate, row: int, column: int) -> Support:
+        kept = fit.support - {int(fit.columns[row])} if row < len(fit.support) else fit.support
+        return kept | {column} if column < self.sparse.size else kept
+
+    def moves(self, fit: Candidate, most: int) -> Iterator[tuple[float, Support]]:
+        """The supports one addition, removal or swap away, best first, with their forecast change of score."""
+        changes = self.changes(fit)
         best = np.argpartition(changes, min(most, changes.size - 1), axis=None)[:most]
         for position in best[np.argsort(changes.flat[best], kind="stable")]:
             row, column = divmod(int(position), changes.shape[1])
             if np.isfinite(changes[row, column]):
-                kept = fit.support - {int(fit.columns[row])} if row < size else fit.support
-                yield float(changes[row, column]), kept | {column} if column < self.sparse.size else kept
+                yield float(changes[row, column]), self.moved(fit, row, column)
 
     def descend(self, support: Support, slab: float) -> Candidate:
         """Take improving moves, refitting the slab after each, until there are none."""
@@ -132,6 +145,26 @@ class Supports:
             if better is None:
                 return fit
             fit = self.refit_slab(better)
+
+    def nearby(self, chosen: Candidate, doubts: Array) -> list[Candidate]:
+        """The neighbours of a support and of its closest rivals, best first.
+
+        A support that gives up a parameter may score worse than is plausible by that parameter's entry of `doubts`.
+        """
+        fits = {chosen.support: chosen}
+        most = int(np.clip(2e7 / max(self.sparse.size, 1) / 8, 20, MOST_NEIGHBOURS))
+        expanded: set[Support] = set()
+        while len(expanded) < MOST_EXPANDED and (waiting := [fits[support] for support in fits.keys() - expanded]):
+            fit = min(waiting, key=lambda candidate: (candidate.score, sorted(candidate.support)))
+            expanded.add(fit.support)
+            for change, support in self.moves(fit, most // (1 if fit is chosen else 8)):
+                window = SCORE_WINDOW + doubts[list(chosen.support - support)].sum()
+                if fit.score + change < chosen.score + window and support not in fits:
+                    other = self.evaluate(support, chosen.slab)
+                    # A bound may hold a parameter at zero, which makes it a smaller support.
+                    if (true := self.support_of(other.x)) not in fits:
+                        fits[true] = other if true == support else self.evaluate(true, chosen.slab)
+        return sorted(fits.values(), key=lambda fit: fit.score)
 
     def _allows(self, support: Support) -> bool:
         return support not in self.barred and len(support) <= self.most

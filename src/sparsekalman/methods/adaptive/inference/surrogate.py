@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from sparsekalman.arrays import Array, Indices, Mask, row_norms
-from sparsekalman.methods.adaptive.frame import Site, bounds_of
+from sparsekalman.methods.adaptive.frame import Site, bounds_of, squares
 from sparsekalman.methods.adaptive.inference.boxed import bounded_ridge
 from sparsekalman.methods.adaptive.inference.noise import Weights
-from sparsekalman.methods.linalg import ridge_solve
+from sparsekalman.methods.linalg import ridge_solve, triangle
 from sparsekalman.methods.task import Task
 
 # Keeps the scaling defined for parameters whose prior lies in `prior_rows`.
@@ -26,6 +27,7 @@ class Surrogate:
     Attributes:
         errors: The size of the error in each row of `responses`.
         observations: How many the residual stands for.
+        independent: Whether correlated parameters have been replaced by independent ones, as in `decorrelated`.
     """
 
     task: Task
@@ -36,13 +38,14 @@ class Surrogate:
     errors: Array
     observations: int
     variance: float
+    independent: bool = False
 
     @classmethod
     def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, weights: Weights) -> "Surrogate":
         noise = weights.noise
         residual, count = weights(site.residual), site.residual.size - noise.outliers.size
         return cls(
-            task, columns, site.x[columns], residual, weights(rows), weights.scale * errors, count, noise.variance
+            task, columns, site.x[columns], residual, weights(rows), weights.gain * errors, count, noise.variance
         )
 
     def expand(self, x: Array) -> Array:
@@ -56,12 +59,67 @@ class Surrogate:
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = bounds_of(self.task)
-        return lower[self.columns], upper[self.columns]
+        lower, upper = (side[self.columns] for side in bounds_of(self.task))
+        if self.independent:
+            lower[self._block], upper[self._block] = -np.inf, np.inf
+        return lower, upper
+
+    @cached_property
+    def _block(self) -> Indices:
+        """The columns of the correlated parameters that are not sparse."""
+        block = self.task.dense_prior.block
+        return np.flatnonzero(np.isin(self.columns, block)) if block.size else block
+
+    @cached_property
+    def _factor(self) -> Array:
+        """The Cholesky factor of their correlations, given that those with no slope yet are zero."""
+        prior = self.task.dense_prior
+        if self._block.size == prior.block.size:
+            return prior.factor
+        rows = self.prior_rows[:, self._block]
+        return np.linalg.cholesky(np.linalg.inv(rows.T @ rows))
+
+    @property
+    def decorrelated(self) -> "Surrogate":
+        """The same in z, with x = `color`(z) and a unit prior on those entries. It spares d × d solves."""
+        return self if self.independent or self._block.size == 0 else self._decorrelated
+
+    @cached_property
+    def _decorrelated(self) -> "Surrogate":
+        origin, responses = self.origin.copy(), self.responses.copy()
+        origin[self._block] = solve_triangular(self._factor, origin[self._block], lower=True, check_finite=False)
+        responses[self._block] = self._factor.T @ responses[self._block]
+        return replace(self, origin=origin, responses=responses, independent=True)
+
+    def color(self, z: Array) -> Array:
+        x = z.copy()
+        if self._block.size:
+            x[..., self._block] = z[..., self._block] @ self._factor.T
+        return x
+
+    def for_decorrelated(self, precision: Array) -> Array:
+        precision = precision.copy()
+        precision[self._block] = 1
+        return precision
+
+    def prior_variances(self, precision: Array) -> Array:
+        """Of x, for a precision of `decorrelated`."""
+        variances = 1 / precision
+        if self._block.size:
+            variances[self._block] = row_norms(self._factor) ** 2
+        return variances
+
+    def whitened(self, precision: Array) -> tuple[Array, Array]:
+        """The free columns, and their slopes for one deviation of a prior under which they are independent."""
+        precision = np.maximum(self.for_decorrelated(precision), LEAST_PRECISION)
+        free = np.flatnonzero(np.isfinite(precision))
+        return free, self.decorrelated.responses[free] / np.sqrt(precision[free, None])
 
     @cached_property
     def prior_rows(self) -> Array:
         """The prior of the correlated parameters that are not sparse, as further observations of x."""
+        if self.independent:
+            return np.zeros((0, self.columns.size))
         return (self.task.dense_prior.precision_rows() * self.task.prior.deviations)[:, self.columns]
 
     @cached_property
@@ -83,8 +141,8 @@ class Surrogate:
         """The same misfit from at most d + 1 observations."""
         if self.residual.size <= self.origin.size + 1:
             return self
-        triangle = np.asarray(np.linalg.qr(np.vstack([self.responses, self.residual]).T, mode="r"))
-        return replace(self, responses=np.ascontiguousarray(triangle[:, :-1].T), residual=triangle[:, -1])
+        rows = triangle(np.vstack([self.responses, self.residual]).T)
+        return replace(self, responses=np.ascontiguousarray(rows[:, :-1].T), residual=rows[:, -1])
 
     def residual_at(self, x: Array) -> Array:
         return self.residual + (x - self.origin) @ self.responses
@@ -96,7 +154,10 @@ class Surrogate:
     def quadratic(self, precision: Array, x: Array) -> float:
         """−2 log of the Gaussian prior at x, up to a constant."""
         free = np.isfinite(precision)
-        return float(precision[free] @ x[free] ** 2 + np.sum((self.prior_rows @ x) ** 2))
+        total, prior = float(precision[free] @ x[free] ** 2), self.task.dense_prior
+        if prior.block.size == 0:
+            return total
+        return total + squares(prior.whiten(self.expand(x) * prior.deviations)[prior.block])
 
     def design(self, columns: Indices) -> Array:
         design = self.responses[columns].T / np.sqrt(self.variance)
@@ -108,6 +169,10 @@ class Surrogate:
 
     def fit(self, precision: Array, damping: float = 0.0, bounded: bool = True) -> Array:
         """The mode under a Gaussian prior, with `damping` times the squared step from `origin` added."""
+        if self.decorrelated is not self:
+            x = self.color(self.decorrelated.fit(self.for_decorrelated(precision), damping, bounded))
+            if not bounded or np.array_equal(x, np.clip(x, *self.bounds)):
+                return x
         free = np.flatnonzero(np.isfinite(precision))
         x = np.zeros_like(self.origin)
         if free.size == 0:
@@ -137,8 +202,10 @@ class Surrogate:
         if np.linalg.norm((mode - self.origin)[free]) <= 1.25 * radius:
             return mode, 0.0
         start = np.where(free, self.origin, 0)
-        gradient = self.gap(start) @ self.design(np.flatnonzero(free)) - precision[free] * start[free]
-        high = np.log(np.linalg.norm(gradient) / radius + LEAST_PRECISION)
+        plain = self.decorrelated
+        z = np.where(free, plain.origin, 0)
+        gradient = plain.gap(z) @ plain.design(np.flatnonzero(free)) - self.for_decorrelated(precision)[free] * z[free]
+        high = np.log(np.linalg.norm(gradient) * np.sqrt(max(self._block.size, 1)) / radius + LEAST_PRECISION)
         low = min(high, np.log(LEAST_PRECISION))
         for _ in range(12):
             middle = (low + high) / 2
@@ -150,8 +217,8 @@ class Surrogate:
 
     def degrees_of_freedom(self, precision: Array) -> float:
         """How many observations the fit uses up: the trace of its hat matrix."""
-        free = np.flatnonzero(np.isfinite(precision))
+        free, rows = self.whitened(precision)
         if free.size == 0:
             return 0.0
-        design = self.design(free) / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
-        return float(np.einsum("ij,ji->i", design, ridge_solve(design, None, 1.0))[: self.residual.size].sum())
+        design = rows.T / np.sqrt(self.variance)
+        return float(np.einsum("ij,ji->", design, ridge_solve(design, None, 1.0)))

@@ -7,10 +7,9 @@ import numpy as np
 from sparsekalman.arrays import row_norms
 from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference import reweighting
-from sparsekalman.methods.adaptive.inference.mixture import Mixture
 from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
-from sparsekalman.methods.adaptive.search import judging
+from sparsekalman.methods.adaptive.search import judging, rivals
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes.state import EXACT
 from sparsekalman.methods.linalg import ridge_solve
@@ -34,14 +33,14 @@ def close(lab: Lab, search: Search) -> Asking[Search]:
 
 def _average(lab: Lab, search: Search) -> Asking[Search]:
     """Keep the average only if the linear model holds out to it."""
-    mixture, site = Mixture(lab.task, search), search.site
-    x = mixture.surrogate.expand(mixture.sparse_mean())
+    posterior, site, weights = rivals.posterior_of(lab, search), search.site, search.weights(lab.task)
+    x = posterior.evidence.surrogate.expand(posterior.sparse_mean())
     forecast = search.slopes.along(x - site.x)
-    if not 0.01 < squares(forecast) / search.noise.variance < 25:
+    if not 0.01 < squares(weights(forecast)) / search.noise.variance < 25:
         return search
     (residual,) = yield from lab.run(x[None])
-    holds = squares(residual - site.residual - forecast) < search.noise.variance
-    return search.surveyed(site=Site(x, residual)) if holds else search
+    holds = squares(weights(residual - site.residual - forecast)) < search.noise.variance
+    return replace(search, averaged=Site(x, residual)) if holds else search
 
 
 def _try_ends(lab: Lab, search: Search) -> Asking[Search]:

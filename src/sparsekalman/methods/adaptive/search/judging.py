@@ -6,6 +6,7 @@ from scipy.special import betainc, chdtri, gammaln
 from sparsekalman.arrays import Mask, row_norms
 from sparsekalman.methods.adaptive.frame import bounds_of, selects, squares
 from sparsekalman.methods.adaptive.inference.supports import Supports
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Lab
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes.state import EXACT
@@ -23,6 +24,8 @@ PATTERNED = 0.6
 STRONG = 10
 # The support is in doubt if chance would give this many others that fit as well.
 CHANCE_FITS = 0.05
+# So many parameters for each independent observation are no more than twins.
+FEW_TWINS = 1.5
 
 
 def is_beyond_noise(sum_of_squares: float, spare: float, rarity: float = RARITY, excess: float = EXCESS) -> bool:
@@ -91,24 +94,32 @@ def on_bound(task: Task, search: Search) -> Mask:
     return ((x <= lower) | (x >= upper)) & (x != 0)
 
 
-def cannot_fix_support(task: Task, search: Search) -> bool:
-    """Whether other supports, unrelated to this one, can be expected to fit as well."""
+def cannot_fix_support(task: Task, search: Search) -> int:
+    """The number of independent observations, if other supports can be expected to fit as well by chance; or 0."""
     surrogate = search.surrogate(task)
     count, size = int(task.sparse.sum()), int(np.count_nonzero(search.site.x[task.sparse]))
-    observations = surrogate.observations - _unresponsive(search) - int(np.sum(~task.sparse))
-    if not selects(task) or size == 0 or count <= observations:
+    if not selects(task) or size == 0:
+        return False
+    dense = int(np.sum(~task.sparse))
+    observations = _independent(search, surrogate) - dense
+    # A few twins lower the rank too, and are named as such.
+    if count <= observations or (count <= FEW_TWINS * (observations + 1) and count + dense <= surrogate.observations):
         return False
     if observations <= 2 * size + 1:
-        return True
+        return observations + dense
     signal = surrogate.squares(np.where(surrogate.sparse, 0, surrogate.origin))
     left = min(observations * surrogate.variance / signal, 0.5)
     supports = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
     # The share of a vector that misses a random subspace has a beta distribution.
-    return bool(betainc((observations - size) / 2, size / 2, left) > CHANCE_FITS * np.exp(-min(supports, 700)))
+    return (observations + dense) * bool(
+        betainc((observations - size) / 2, size / 2, left) > CHANCE_FITS * np.exp(-min(supports, 700))
+    )
 
 
-def _unresponsive(search: Search) -> int:
-    """How many observations no parameter moves, as where outputs are clipped."""
-    slopes = search.slopes
-    errors = squares(slopes.errors[slopes.known]) / search.site.residual.size
-    return int(np.sum(row_norms(slopes.rows.T) ** 2 <= 2 * errors)) if search.survey.groups is None else 0
+def _independent(search: Search, surrogate: Surrogate) -> int:
+    """The slopes' rank, beyond their errors: replicates, and outputs that nothing moves, count once or not at all."""
+    if search.survey.groups is not None:
+        return surrogate.observations
+    values = np.linalg.svd(surrogate.compressed().responses, compute_uv=False)
+    floor = max(1e-3 * np.sqrt(surrogate.variance / search.belief.slab), 2 * surrogate.errors.max())
+    return int(np.sum(values > floor))

@@ -12,7 +12,16 @@ from sparsekalman.methods.adaptive.frame import selects, standardize
 from sparsekalman.methods.adaptive.inference.planning import Plan
 from sparsekalman.methods.adaptive.inference.state import Belief
 from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, require_some
-from sparsekalman.methods.adaptive.search import closing, judging, moving, restarts, reviewing, rivals, screening
+from sparsekalman.methods.adaptive.search import (
+    closing,
+    judging,
+    learning,
+    moving,
+    restarts,
+    reviewing,
+    rivals,
+    screening,
+)
 from sparsekalman.methods.adaptive.search.choosing import choose
 from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Trust
 from sparsekalman.methods.adaptive.slopes import groups, measuring
@@ -75,11 +84,14 @@ def _settle(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         return search.surveyed((yield from groups.split(lab, search.survey, chosen)))
     if reviewed := (yield from reviewing.review_stale(lab, search)):
         return reviewed
-    if selects(lab.task) and search.survey.effort == EXACT:
+    search, before = learning.revise(lab, search), search
+    if search.noise is not before.noise and (search.noise.learned or noise.learned):
+        return search
+    if selects(lab.task):
         hopeful = not judging.is_hopeless(lab.task, search)
         if hopeful and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
             return refreshed
-        if contested := (yield from rivals.contest(lab, search, open_to_new=hopeful)):
+        if contested := (yield from rivals.contest(lab, search, hopeful)):
             return moving.recorded(lab, contested)
     if noise.outliers.size and not lab.settings.robust:
         return (yield from _with_outliers_put_back(lab, search))

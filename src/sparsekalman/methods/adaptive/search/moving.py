@@ -40,13 +40,13 @@ def is_worth_a_step(search: Search, plan: Plan) -> bool:
 
 def is_stuck(search: Search, plan: Plan) -> bool:
     """Whether a search that takes no more steps leaves a gain that matters."""
-    return plan.gain > _least_gain(search, plan) + NEGLIGIBLE + stepping.slack(search, plan)
+    return plan.gain > _least_gain(search, plan) + NEGLIGIBLE + stepping.slack(search, plan.surrogate)
 
 
 def _least_gain(search: Search, plan: Plan) -> float:
     variance, observations, size = plan.surrogate.variance, plan.surrogate.observations, len(plan.aim)
     # The model's noise alone makes each parameter seem to be this far from its best value.
-    least = size * stepping.weighted_roughness(search, plan) ** 2 / observations / search.site.runs / variance
+    least = size * stepping.weighted_roughness(search, plan.surrogate) ** 2 / observations / search.site.runs / variance
     if search.survey.effort == COARSE or variance > search.noise.variance:
         # Finer steps would be undone.
         least += size + NEGLIGIBLE

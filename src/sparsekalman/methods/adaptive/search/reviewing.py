@@ -6,9 +6,8 @@ import numpy as np
 
 from sparsekalman.arrays import row_norms
 from sparsekalman.methods.adaptive.frame import selects, squares
-from sparsekalman.methods.adaptive.inference.mixture import Mixture
 from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side
-from sparsekalman.methods.adaptive.search import judging, rivals
+from sparsekalman.methods.adaptive.search import judging, learning, rivals
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes import measuring, regression
 from sparsekalman.methods.adaptive.slopes.ladder import RUNS as LADDER_RUNS
@@ -88,13 +87,14 @@ def review_stale(lab: Lab, search: Search) -> Asking[Search | None]:
 
 def refresh_stand_ins(lab: Lab, search: Search) -> Asking[Search | None]:
     """Probe the parameters that come close to joining or replacing the active ones, just as those were."""
-    mixture, playing = Mixture(lab.task, search), in_play(lab, search.survey)
-    wanted, chosen = playing.copy(), mixture.chosen
+    if search.survey.effort != EXACT:
+        return None
+    evidence, playing = learning.evidence_of(lab, search), in_play(lab, search.survey)
+    wanted, chosen = playing.copy(), evidence.chosen
     wanted[measuring.look_alikes(search.survey, playing)] = True
-    fits = sorted(mixture.nearby(rivals.LEEWAY).values(), key=lambda fit: fit.score)
-    for fit in fits[: 4 * int(playing.sum()) + 8]:
+    for fit in rivals.proposals(evidence)[: 4 * int(playing.sum()) + 8]:
         if not fit.support > chosen.support or fit.score < chosen.score + CLOSE_TO_JOINING:
-            wanted[mixture.active_in(fit)] = True
+            wanted[evidence.columns[sorted(fit.support)]] = True
     rough = wanted & (search.slopes.quality < TWO_SIDED)
     if not rough.any():
         return None

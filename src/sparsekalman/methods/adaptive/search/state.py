@@ -44,6 +44,7 @@ class Search:
         home: The best search that has been set aside for another start, and `starts` how many there were.
         linear: Whether runs all over the prior have followed the slopes.
         stretch: (2, d) the factors by which runs showed each interval to be too short, below and above.
+        averaged: The estimate, if the average over supports has moved it from the site.
         discarded: Runs that looked sound, but that other runs contradicted.
     """
 
@@ -60,6 +61,7 @@ class Search:
     starts: int = 1
     linear: bool = False
     stretch: Array | None = None
+    averaged: Site | None = None
     discarded: int = 0
     stop_reason: str = ""
 
@@ -86,7 +88,7 @@ class Search:
         return self.believing(noise=noise).surveyed(variance=noise.variance)
 
     def weights(self, task: Task) -> Weights:
-        return Weights(task.problem.noise, self.noise, self.survey.scatter, self.site.runs)
+        return Weights(task.problem, self.noise, self.survey.scatter, self.site.runs)
 
     def surrogate(self, task: Task) -> Surrogate:
         slopes = self.slopes

@@ -7,6 +7,7 @@ import numpy as np
 from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference.planning import Plan
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
 from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import regression
@@ -42,18 +43,18 @@ class Trial:
     residual: Array | None = None
 
 
-def weighted_roughness(search: Search, plan: Plan) -> float:
-    """In the units of the plan's residual, which already allow for the model's noise."""
-    return search.survey.texture.roughness * search.weights(plan.surrogate.task).scale
+def weighted_roughness(search: Search, surrogate: Surrogate) -> float:
+    """In the units of the surrogate's residual, which already allow for the model's noise."""
+    return search.survey.texture.roughness * search.weights(surrogate.task).gain
 
 
-def slack(search: Search, plan: Plan) -> float:
+def slack(search: Search, surrogate: Surrogate) -> float:
     """How far the model's own noise can move the gain of a step."""
-    residual = plan.surrogate.residual
+    residual = surrogate.residual
     runs = regression.TRIAL_RUNS[search.survey.effort]
-    noise = weighted_roughness(search, plan) * np.sqrt(1 / runs + 1 / search.site.runs)
+    noise = weighted_roughness(search, surrogate) * np.sqrt(1 / runs + 1 / search.site.runs)
     size = np.linalg.norm(residual) / np.sqrt(search.site.residual.size)
-    return float((4 * noise * size + noise**2) / plan.surrogate.variance)
+    return float((4 * noise * size + noise**2) / surrogate.variance)
 
 
 def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trust]]:
@@ -67,7 +68,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
     trials = _propose(plan, trust.radius, trust.rejections > 0) or _propose(plan, trust.radius, True)
     if not trials:
         return None, replace(trust, radius=trust.radius * RETREAT, rejections=trust.rejections + 1)
-    allowance = slack(search, plan)
+    allowance = slack(search, plan.surrogate)
 
     def ratio(trial: Trial) -> float:
         return (trial.gain + allowance) / trial.forecast
