@@ -128,6 +128,7 @@ class Engine:
             result = assemble(
                 self.arguments.problem,
                 type(self.method).__name__,
+                self.arguments.task.sparse,
                 state.stop_reason,
                 estimate,
                 gaps.at(estimate.mean),

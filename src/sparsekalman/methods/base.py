@@ -38,6 +38,7 @@ class Estimate:
         curved: The parameters across whose intervals the model is far from linear.
         discarded: Runs that the driver passed, but that other runs contradicted.
         findings: Each one's members and probability.
+        starts: How many reached the best minimum, and of how many.
         misstated: Whether `errors` contradict the stated noise beyond doubt.
     """
 
@@ -61,6 +62,7 @@ class Estimate:
     discarded: int = 0
     errors: Errors | None = None
     misstated: bool = False
+    starts: tuple[int, int] = (1, 1)
     findings: tuple[tuple[Indices, float], ...] | None = None
     guards: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()

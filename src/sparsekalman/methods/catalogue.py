@@ -6,7 +6,7 @@ from sparsekalman.methods.adaptive.inference.series import Shape
 from sparsekalman.methods.adaptive.inference.state import Belief, Learned, Noise, Rival
 from sparsekalman.methods.adaptive.method import Adaptive
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Trust
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Tour, Trust
 from sparsekalman.methods.adaptive.slopes.state import Groups, Slopes, Survey, Texture
 from sparsekalman.methods.ensemble.alternation import Alternation, Origin
 from sparsekalman.methods.ensemble.eki import EKI
@@ -20,7 +20,7 @@ RETIRED = BUILDERS
 METHODS = (Adaptive, IEKF, IEKFSL, EKI, TEKI)
 STATES = (
     *(Alternation, Origin),
-    *(Paused, Search, Trust, Inheritance),
+    *(Paused, Search, Trust, Tour, Inheritance),
     *(Survey, Site, Texture, Slopes, Groups, Scatter),
     *(Belief, Noise, Learned, Shape, Rival),
 )

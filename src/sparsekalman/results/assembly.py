@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices
+from sparsekalman.arrays import Array, Indices, Mask
 from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import Errors, Finding, Round
 from sparsekalman.problem.problem import Problem, arrangement, reduction
@@ -15,6 +15,7 @@ from sparsekalman.results.result import Result
 def assemble(
     problem: Problem,
     method: str,
+    sparse: Mask,
     stop_reason: str,
     estimate: Estimate,
     unobserved: Array | float,
@@ -59,6 +60,8 @@ def assemble(
         at_bound=free[estimate.at_bound],
         unprobed=np.delete(free, probed),
         errors=errors,
+        _starts=estimate.starts,
+        _dense=free[~sparse],
     )
     if estimate.findings is None:
         return result

@@ -103,7 +103,7 @@ def _alternatives(result: "Result") -> Iterable[str]:
         yield _tag("p", "This method or prior does not compare explanations.")
         return
     rows = [
-        (f"{one.probability:.1%}", summary.difference(result, one.active), _values(result, one.active, one.mean))
+        (f"{one.probability:.1%}", summary.difference(result, one), _values(result, one.active, one.mean))
         for one in result.alternatives[:MOST_ALTERNATIVES]
     ]
     yield _table(("probability", "explanation", "values"), rows)

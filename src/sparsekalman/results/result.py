@@ -72,6 +72,9 @@ class Result:
     unprobed: Indices = field(default_factory=no_indices)
     errors: Errors | None = None
     findings: tuple[Finding, ...] | None = None
+    # How many starts reached the best minimum, and of how many; and the parameters that are not sparse.
+    _starts: tuple[int, int] = (1, 1)
+    _dense: Indices = field(default_factory=no_indices)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""
@@ -124,7 +127,7 @@ class Result:
 
     def __repr__(self) -> str:
         lines = [
-            f"Result of {self.method}: {self.active.size} of {self.problem.dim} parameters active",
+            f"Result of {self.method}: {summary.counts(self)}",
             f"  stop_reason {self.stop_reason!r} at round {len(self.history) - 1}",
             f"  {self.evaluations:,} model runs, {self.failures:,} failed",
         ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Indices
 from sparsekalman.errors import MOST_LISTED, listed
+from sparsekalman.methods.records import Alternative
 from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
 
 if TYPE_CHECKING:
@@ -19,11 +20,32 @@ MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
 UNPROBED = "not probed alone"
 
 
+def discovered(result: "Result") -> Indices:
+    """The active parameters that could have stayed at their prior mean."""
+    return np.setdiff1d(result.active, result._dense)
+
+
+def counts(result: "Result") -> str:
+    dense, dim = result._dense.size, result.problem.dim
+    if dense == reduction(result.problem)[0].free.size:
+        return f"{dense} parameter{'s' * (dense > 1)} estimated"
+    return f"{discovered(result).size} of {dim - dense} parameters active" + f", and {dense} more estimated" * bool(
+        dense
+    )
+
+
+def starts(result: "Result") -> list[str]:
+    reached, made = result._starts
+    return [f"{reached} of {made} starts reached the best minimum."] * (made > 1)
+
+
 def notes(result: "Result") -> dict[int, str]:
     """What there is to say of each parameter, the most important first. Most have nothing."""
     found: dict[int, list[str]] = defaultdict(list)
-    for index in result.active.tolist():
+    for index in discovered(result).tolist():
         found[index].append("active")
+    for index in np.setdiff1d(result._dense, result.ignored).tolist():
+        found[index].append("estimated")
     for index in result.at_bound.tolist():
         found[index].append("on its bound")
     if result.inclusion is not None:
@@ -108,6 +130,7 @@ def text(result: "Result", level: float, rows: int | None) -> str:
     lines += [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
     if not everything:
         lines.append(f"({problem.dim - len(shown)} more; rows=None lists them all)")
+    lines += starts(result)
     if result.unprobed.size:
         lines.append(f"{result.unprobed.size:,} parameters were not probed alone, and keep their prior interval.")
     if result.outliers.size:
@@ -116,14 +139,22 @@ def text(result: "Result", level: float, rows: int | None) -> str:
     if result.alternatives and result.alternatives[0].probability <= 1 - DOUBTFUL:
         lines.append("Explanations that fit:")
         for one in likely or result.alternatives[:MOST_ALTERNATIVES]:
-            lines.append(f"{one.probability:>6.0%}  {difference(result, one.active)}")
+            lines.append(f"{one.probability:>6.0%}  {difference(result, one)}")
     return "\n".join(lines)
 
 
-def difference(result: "Result", active: Indices) -> str:
+def difference(result: "Result", other: Alternative) -> str:
     """How an explanation differs from the estimate, which stays short however many parameters are active."""
+    active = other.active
     added, dropped = np.setdiff1d(active, result.active), np.setdiff1d(result.active, active)
     parts = [f"with {names(result, added)}"] * bool(added.size) + [f"without {names(result, dropped)}"] * bool(
         dropped.size
     )
-    return ", ".join(parts) or "the estimate"
+    if parts or np.array_equal(other.mean, result.mean):
+        return ", ".join(parts) or "the estimate"
+    coordinates, plain = reduction(result.problem)
+    gaps = np.abs(coordinates.to_solver(other.mean) - coordinates.to_solver(result.mean)) / plain.prior.deviations
+    moved = coordinates.free[np.argsort(-gaps, kind="stable")[: np.sum(gaps >= gaps.max() / 10)]]
+    return "another minimum, at " + listed(
+        moved, lambda index: f"{parameter_name(result.problem, index)} = {other.mean[index]:.4g}"
+    )

@@ -54,21 +54,20 @@ def answer(lab: Lab, search: Search) -> Estimate:
         Errors(np.full(len(problem.arrangement.kind_names), noise_scale), 0.0, 0.0, np.zeros(problem.dim)),
         False,
     )
+    stretch = np.ones((2, problem.dim)) if search.stretch is None else search.stretch
     if known.any():
         freedom = _freedom(lab, surrogate)
         if zeros:
             posterior = rivals.posterior_of(lab, search)
             spread = intervals.of_posterior(
-                posterior, freedom if len(posterior.chain.worlds) == 1 else np.inf, count, lab.rng
+                posterior, stretch[:, known], freedom if len(posterior.chain.worlds) == 1 else np.inf, count, lab.rng
             )
             lesson = posterior.evidence.lesson
         else:
-            spread, minima = _around_minima(lab, stated, search, freedom, count)
+            spread, minima = _around_minima(lab, stated, search, stretch[:, known], freedom, count)
             lesson = learning.evidence_of(lab, search).lesson
         quantiles[:, known], draws[:, known] = spread.quantiles, spread.draws
         errors, misstated = _errors(lab, lesson, noise_scale), lesson.misstated
-    if search.stretch is not None:
-        quantiles = site.x + (quantiles - site.x) * np.where(NORMAL_SCORES[:, None] < 0, *search.stretch)
     quantiles = intervals.hull(quantiles, site.x)
     active = np.where(task.sparse & zeros, site.x != 0, intervals.significant(quantiles))
     redrawn = (unused & task.sparse) | ~known
@@ -97,12 +96,11 @@ def answer(lab: Lab, search: Search) -> Estimate:
         else None,
         errors=errors,
         misstated=misstated,
+        starts=(search.tour.reached, search.tour.starts),
         outliers=outliers,
         discounted=lab.settings.robust,
         at_bound=np.flatnonzero(judging.on_bound(task, search)),
-        curved=np.flatnonzero(search.stretch.max(axis=0) >= MOST_STRETCH / 2)
-        if search.stretch is not None
-        else outliers[:0],
+        curved=np.flatnonzero(stretch.max(axis=0) >= MOST_STRETCH / 2),
         discarded=search.discarded,
         warnings=concerns,
     )
@@ -120,22 +118,24 @@ def _with_late_errors(lab: Lab, search: Search) -> Search:
 
 
 def _around_minima(
-    lab: Lab, stated: Search, search: Search, freedom: float, count: int
+    lab: Lab, stated: Search, search: Search, stretch: Array, freedom: float, count: int
 ) -> tuple[intervals.Spread, list[tuple[Array, float]] | None]:
     """A Gaussian at each minimum. Errors that were learned late only widen it."""
     evidence, late = learning.evidence_of(lab, search), search.noise.learned is not stated.noise.learned
     places = [evidence, *(evidence.at(rival) for rival in search.belief.rivals)]
     weights = softmax([-one.laplace_score() / 2 for one in places]) if len(places) > 1 else np.ones(1)
-    spread = intervals.of_minima(
-        weights, [intervals.gaussian(one.surrogate, freedom, count, lab.rng, late) for one in places], lab.rng
+    own, *others = (intervals.gaussian(one.surrogate, freedom, count, lab.rng, late) for one in places)
+    own = replace(
+        own, quantiles=intervals.stretched(own.quantiles, evidence.surrogate.origin, np.maximum(stretch, late))
     )
+    spread = intervals.of_minima(weights, [own, *others], lab.rng)
     if late:
         narrow = intervals.gaussian(stated.surrogate(lab.task).compressed(), freedom, 2, lab.rng)
         spread = replace(spread, quantiles=intervals.hull(spread.quantiles, narrow.quantiles))
     minima = sorted(
         ((one.site.x, float(weight)) for one, weight in zip(places, weights, strict=True)), key=lambda pair: -pair[1]
     )
-    return spread, minima if len(places) > 1 else None
+    return spread, minima if max(len(places), lab.settings.starts) > 1 else None
 
 
 def _as_alternatives(
@@ -209,7 +209,11 @@ def _concerns(lab: Lab, search: Search) -> Iterator[str]:
             "This may be a local minimum, so do not trust the intervals. Give another start with initial_ensemble, "
             "or check the model"
         )
-    elif search.stop_reason in FINISHED and judging.is_patterned(lab, search):
+    elif (
+        search.stop_reason in FINISHED
+        and judging.is_patterned(lab.task, search)
+        and (lab.settings.learns or lab.settings.estimate_noise)
+    ):
         yield (
             "neighbouring residuals are strongly correlated, so the intervals are too narrow. This may be a local "
             "minimum or a fault of the model; if the noise itself is correlated, give times or a full noise_cov"

@@ -10,7 +10,7 @@ from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.frame import Scatter
 from sparsekalman.methods.adaptive.inference.state import Belief, Noise
 from sparsekalman.methods.adaptive.pausing import Paused
-from sparsekalman.methods.adaptive.search.state import Inheritance, Search
+from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Tour
 from sparsekalman.methods.adaptive.slopes.state import Survey
 from sparsekalman.methods.task import Batch, Task
 
@@ -33,7 +33,7 @@ def _flat_search(noise: dict[str, Any], **flat: Any) -> Search:
         return kind(**{one.name: source[one.name] for one in fields(kind) if one.name in source} | more)
 
     survey = part(Survey, flat, scatter=part(Scatter, noise), variance=noise["variance"])
-    return part(Search, flat, survey=survey, belief=part(Belief, flat, noise=part(Noise, noise)))
+    return part(Search, flat, survey=survey, tour=part(Tour, flat), belief=part(Belief, flat, noise=part(Noise, noise)))
 
 
 BUILDERS: dict[int, dict[str, Callable[..., Any]]] = {

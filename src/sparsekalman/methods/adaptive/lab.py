@@ -26,6 +26,7 @@ class Settings:
     robust: bool
     screen: bool | Literal["auto"]
     learns: bool
+    starts: int
 
 
 @dataclass
@@ -77,10 +78,10 @@ class Lab:
         return float(np.finfo(float).eps * size + np.finfo(float).tiny)
 
 
-def side_by_side(first: Asking[T], second: Asking[T]) -> Asking[list[T]]:
-    """Put two measurements' runs into the same batches, so that workers wait only once."""
-    askings, found, wanted = (first, second), {}, {}
-    answers: dict[int, Any] = {0: None, 1: None}
+def side_by_side(*askings: Asking[T]) -> Asking[list[T]]:
+    """Put several measurements' runs into the same batches, so that workers wait only once."""
+    found, wanted = {}, {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(askings)))
     while True:
         for index, residuals in answers.items():
             try:
@@ -89,7 +90,7 @@ def side_by_side(first: Asking[T], second: Asking[T]) -> Asking[list[T]]:
                 found[index] = end.value
                 wanted.pop(index, None)
         if not wanted:
-            return [found[0], found[1]]
+            return [found[index] for index in range(len(askings))]
         ends = np.cumsum([len(points) for points in wanted.values()])
         answers = dict(zip(wanted, np.split((yield np.vstack(list(wanted.values()))), ends[:-1]), strict=True))
 

@@ -37,6 +37,7 @@ class Adaptive(Method):
             above 500 parameters, or if the budget is too small for a run for each.
         errors: "auto" learns the noise's levels, offsets and drift, and `inactive_sd`. "stated" learns none of them,
             but for the one factor of `estimate_noise`.
+        starts: Search from at least this many starts, side by side. Above 1, every row of `initial_ensemble` is one.
     """
 
     _: KW_ONLY
@@ -45,6 +46,7 @@ class Adaptive(Method):
     robust: bool = False
     screen: bool | Literal["auto"] = "auto"
     errors: Literal["auto", "stated"] = "auto"
+    starts: int = 1
 
     def __post_init__(self) -> None:
         if self.budget is not None:
@@ -53,12 +55,15 @@ class Adaptive(Method):
             raise ValueError(f"robust must be True or False, not {self.robust!r}")
         if not isinstance(self.screen, bool | np.bool_) and self.screen != "auto":
             raise ValueError(f'screen must be True, False or "auto", not {self.screen!r}')
+        require_count("starts", self.starts, 1)
         if self.errors not in ("auto", "stated"):
             raise ValueError(f'errors must be "auto" or "stated", not {self.errors!r}')
 
     @property
     def _settings(self) -> Settings:
-        return Settings(self.budget or np.inf, self.estimate_noise, self.robust, self.screen, self.errors == "auto")
+        return Settings(
+            self.budget or np.inf, self.estimate_noise, self.robust, self.screen, self.errors == "auto", self.starts
+        )
 
     def _peak_floats(self, task: Task) -> int:
         """With screening, only what the first groups need."""
@@ -69,7 +74,7 @@ class Adaptive(Method):
         if selects(task) and groups.is_wanted(self._settings, sparse, observations, self._settings.budget):
             rows = min(rows, dense + groups.first_count(sparse, observations))
         batch = min(LARGEST_BATCH, MOST_DRAWS * max(dim, observations))
-        return SLOPE_COPIES * rows * observations + 6 * dense * dim + BATCH_COPIES * batch
+        return (SLOPE_COPIES + 2 * (self.starts - 1)) * rows * observations + 6 * dense * dim + BATCH_COPIES * batch
 
     def _next_floats(self, task: Task, state: Paused) -> int:
         search = state.start
@@ -110,7 +115,7 @@ class Adaptive(Method):
         lab = pausing.lab_of(task, self._settings, state)
         lab.spent += len(state.inputs)
         search = state.start if isinstance(state.start, Search) else _before_the_first_round(lab, state)
-        search = replace(restarts.better_of(search), stop_reason=state.stop_reason)
+        search = replace(restarts.better_of(lab, search), stop_reason=state.stop_reason)
         shown = search.surveyed(site=search.averaged) if search.averaged else search
         return answer(lab, replace(search, history=recorded(lab, shown).history))
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sparsekalman.arrays import Array
+from sparsekalman.models.lotka_volterra import MEDIANS, LotkaVolterra
 
 Model = Callable[[Array], Array]
 
@@ -24,6 +25,7 @@ class Case:
     sign: Callable[[Any], bool] | None = None
     problem: dict[str, Any] = field(default_factory=dict)
     solver: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     # The observations that the oracle is told to use.
     sound: Array | slice = field(default_factory=lambda: slice(None))
     # Where every parameter is a little off, the few that are to be found.
@@ -139,6 +141,18 @@ def truncated(rng: np.random.Generator) -> Case:
     return Case(np.array, np.array, truth, data, noise, reaches_out, {"bounds": (0, None)})
 
 
+def predators(rng: np.random.Generator) -> Case:
+    """No parameter is sparse, and a wrong period is a local minimum."""
+    truth, model = MEDIANS * np.exp(rng.normal(0, 0.4, MEDIANS.size)), LotkaVolterra()
+    data = model(truth) + rng.normal(0, 0.1, (model.readings, 2))
+
+    def fits_as_the_truth(result: Any) -> bool:
+        return bool(np.sum((result.prediction - data) ** 2) < np.sum((model(truth) - data) ** 2) + 10 * 0.1**2)
+
+    problem = {"prior_mean": MEDIANS, "prior_cov": 0.4**2, "log": True}
+    return Case(model, model, truth, data, 0.1, fits_as_the_truth, problem, options={"hyperprior": None})
+
+
 def river_slopes() -> Array:
     """(40 times, 6 gauges, 40 sources) a pulse that spreads as it drifts downstream."""
     times, distances = (
@@ -207,6 +221,7 @@ HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "bound_07": lambda rng: bounded(rng, 0.7),
     "frequency": frequency,
     "truncated": truncated,
+    "predators": predators,
     "river": river,
     "river_sources": lambda rng: river(rng, "sources"),
     "river_offsets": lambda rng: river(rng, "offsets"),

@@ -69,7 +69,7 @@ def solve(case: Case, rng: np.random.Generator) -> sk.Result:
     problem = sk.Problem(case.data, case.noise**2, **{"prior_cov": 1.0, "dim": case.truth.size, **case.problem})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sk.InversionWarning)
-        return sk.solve(case.forward, problem, method=sk.Adaptive(**case.solver), seed=rng)
+        return sk.solve(case.forward, problem, method=sk.Adaptive(**case.solver), seed=rng, **case.options)
 
 
 def score(case: Case, result: sk.Result) -> Row:

@@ -23,6 +23,7 @@ HAZARDS = {
     "bound_07": ("an upper bound of 0.7", False, "the bound"),
     "frequency": ("a frequency with many minima, noise estimated", False, "the frequency, or that it explains nothing"),
     "truncated": ("a datum 2 deviations below a bound of 0", False, "the truncated normal's interval"),
+    "predators": ("Lotka–Volterra, with local minima and no sparsity", True, "a fit as good as the truth's"),
     "river": ("a river: 3 of 40 sources, 6 gauges at 40 times", True, ""),
     "river_sources": ("the river, with every other source N(0, 0.04²)", True, ""),
     "river_offsets": ("the river, with an offset for each gauge", True, ""),

@@ -1,6 +1,7 @@
 """Ridge regression within bounds: minimise |design w − target|² + |w − centre|² over lower ≤ w ≤ upper."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sparsekalman.arrays import Array, Indices, row_norms
 from sparsekalman.methods.linalg import ridge_solve
@@ -27,6 +28,16 @@ def bounded_ridge(design: Array, target: Array, centre: Array, lower: Array, upp
     with np.errstate(divide="ignore", invalid="ignore"):
         fit = lsq_linear(matrix, np.r_[target, centre], (lower * norms, upper * norms), method, tol=1e-13)
     return fit.x / norms, fit.active_mask.astype(np.intp)
+
+
+def held_at_bounds(mode: Array, root: Array, lower: Array, upper: Array) -> Array | None:
+    """The mode of N(mode, root rootᵀ) within bounds, if that holds just the entries that lie outside them."""
+    clipped = np.clip(mode, lower, upper)
+    held = clipped != mode
+    rows, gaps = root[held], (clipped - mode)[held]
+    _, pushes, failed = lapack.dposv(rows @ rows.T, gaps)
+    x = np.where(held, clipped, mode + root @ (pushes @ rows))
+    return x if not failed and (pushes * gaps > 0).all() and np.array_equal(x, np.clip(x, lower, upper)) else None
 
 
 def _by_newton(design: Array, target: Array, centre: Array, lower: Array, upper: Array) -> tuple[Array, Indices] | None:

@@ -64,7 +64,8 @@ class Evidence:
         if selects(self.task):
             slab, prior = self.chosen.slab, None
         else:
-            slab, prior = 1.0, reweighting.precision_at(stated, stated.origin, reweighting.NEGLIGIBLE)
+            # What a penalty's shrinkage leaves unexplained is no error of the data's.
+            slab, prior = 1.0, np.where(stated.sparse & (stated.origin != 0), 1.0, stated.dense_precision)
         return Learner(stated, weights(self.hidden), weights.readings, slab, self.estimated, prior)
 
     @cached_property

@@ -58,13 +58,16 @@ def of_minima(weights: Array, spreads: list[Spread], rng: np.random.Generator) -
     return Spread(draws, np.column_stack([_mixed(weights, table) for table in tables.transpose(2, 0, 1)]))
 
 
-def of_posterior(posterior: Posterior, freedom: float, count: int, rng: np.random.Generator) -> Spread:
+def of_posterior(posterior: Posterior, stretch: Array, freedom: float, count: int, rng: np.random.Generator) -> Spread:
     """An inactive parameter's interval also holds what the data would allow if it alone were freed."""
     evidence, parts = posterior.evidence, posterior.parts
     origin, weights = evidence.surrogate.origin, np.array([part.weight for part in parts])
     tables: dict[int, list[tuple[float, Array]]] = {}
     for part in parts:
-        for column, table in zip(part.fit.columns.tolist(), _active_quantiles(part, freedom).T, strict=True):
+        own = _active_quantiles(part, freedom)
+        if part.fit.support >= posterior.own and part.world in posterior.chain.worlds:
+            own = stretched(own, part.fit.x[part.fit.columns], stretch[:, part.fit.columns])
+        for column, table in zip(part.fit.columns.tolist(), own.T, strict=True):
             tables.setdefault(column, []).append((part.weight, table))
     inactive = np.outer(NORMAL_SCORES, weights @ np.array([part.world.inactive for part in parts]))
     freed = _freed_quantiles(posterior.best_part(posterior.own), evidence.staleness, freedom)
@@ -89,6 +92,11 @@ def of_posterior(posterior: Posterior, freedom: float, count: int, rng: np.rando
             )
         draws[rows] = x
     return Spread(draws, hull(quantiles, origin))
+
+
+def stretched(quantiles: Array, centres: Array, factors: Array) -> Array:
+    """`factors` (2, columns) are those below and above the centres."""
+    return centres + (quantiles - centres) * np.where(quantiles < centres, *factors)
 
 
 def significant(quantiles: Array) -> Mask:

@@ -8,7 +8,7 @@ from sparsekalman.methods.adaptive.inference.planning import Penalized, Plan, ra
 from sparsekalman.methods.adaptive.inference.supports import Support, Supports
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 
-MOST_ITERATIONS, TOLERANCE = 20, 1e-3
+MOST_ITERATIONS, SETTLED = 20, 1e-3
 # The paths of supports that are tried reach this far beyond twice the present size.
 PATH_LENGTH = 20
 # The ranking of the columns is made as if they could explain all but this share.
@@ -27,9 +27,9 @@ def estimate_variance(surrogate: Surrogate, slab: float, least: float, thorough:
     support = np.flatnonzero(surrogate.sparse & (surrogate.origin != 0)).tolist()
     spare = surrogate.observations - int(np.sum(~surrogate.sparse))
     longest = min(spare // 2, 2 * len(support) + PATH_LENGTH)
-    orders = [support, []]
+    orders = [support]
     if thorough:
-        orders.append(ranking(surrogate.with_variance(max(HOPED_FOR * present, least)))[0][:longest])
+        orders += [], ranking(surrogate.with_variance(max(HOPED_FOR * present, least)))[0][:longest]
     starts = dict(_best_on_path(surrogate, slab, least, order, longest) for order in orders)
     _, variance, best = min(
         (_fixed_point(surrogate, slab, least, v, start) for start, v in starts.items()), key=lambda end: end[0]
@@ -53,7 +53,7 @@ def _fixed_point(
             plan = Penalized(scaled)
             x, score, spare = plan.target, 0.0, plan.spare_observations
         before, variance = variance, max(scaled.squares(x) / spare, least)
-        if abs(np.log(variance / before)) < TOLERANCE:
+        if abs(np.log(variance / before)) < SETTLED:
             break
     return score + surrogate.observations * np.log(before), variance, support
 

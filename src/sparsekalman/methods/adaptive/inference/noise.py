@@ -36,6 +36,9 @@ class Weights:
 
     def __call__(self, rows: Array) -> Array:
         rows, learned = self._as_stated(rows), self.noise.learned
+        if self.noise.postponed.size:
+            rows = rows.copy()
+            rows[..., self.noise.postponed] = 0
         if learned is None:
             return rows
         rows = self.readings.whiten(rows, learned.shape)[0]

@@ -16,6 +16,7 @@ from sparsekalman.methods.adaptive.inference.worlds import World
 
 # A rival whose runs miss the linear model's score by more than this is described by its own slopes.
 MISJUDGED = 1.0
+MANY_RIVALS = 30
 # A part with less weight than this moves no quantile that matters.
 LIGHTEST = 1e-4
 
@@ -53,6 +54,9 @@ class Posterior:
                 further.append((support, first[support][0] - score, rival))
         # By how much real runs scored each support above the linear model.
         self.surprises = {key: score - evidence.linear_score(one) for key, (score, one) in first.items() if one}
+        # After so many runs the rest are judged by how those went, or their trial would have no end.
+        many = len(self.surprises) >= MANY_RIVALS
+        self._usual_blame = max(float(np.median(list(self.surprises.values()))), 0.0) if many else 0.0
         self.chain = Chain(evidence.lesson.worlds, evidence.chosen.slab, self._correction)
         weights = self.chain.posterior([*first, *evidence.lesson.supports])
         found = [(support, weight, first.get(support, (0, None))[1]) for support, weight in weights.items()]
@@ -126,4 +130,4 @@ class Posterior:
         if support in self.surprises or support >= self.own:
             return self.surprises.get(support, 0.0)
         # One that has not been run shares the blame of a rival that it contains, but never the credit.
-        return max([0.0, *(surprise for rival, surprise in self.surprises.items() if rival < support)])
+        return max([self._usual_blame, *(surprise for rival, surprise in self.surprises.items() if rival < support)])

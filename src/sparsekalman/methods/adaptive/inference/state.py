@@ -30,13 +30,14 @@ class Noise:
 
     Attributes:
         variance: The factor on `noise_cov`: 1 unless it is estimated. `tempered` is its stand-in while the fit is poor.
-        outliers: The observations that are discounted.
+        outliers: The observations that are discounted, and `postponed` those that a growing window has yet to reach.
     """
 
     variance: float = 1.0
     tempered: float = float("inf")
     outliers: Indices = field(default_factory=no_indices)
     learned: Learned | None = None
+    postponed: Indices = field(default_factory=no_indices)
 
 
 @dataclass(frozen=True)

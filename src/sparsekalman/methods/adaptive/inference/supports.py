@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack
 
 from sparsekalman.arrays import Array, row_norms
+from sparsekalman.methods.adaptive.inference.boxed import held_at_bounds
 from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION, Surrogate
 
 Support = frozenset[int]
@@ -74,19 +75,22 @@ class Supports:
     def evaluate(self, support: Support, slab: float) -> Candidate:
         columns = np.array(sorted(support) + self._dense, dtype=np.intp)
         precision = self.precision(support, slab)
-        diagonal = np.maximum(precision[columns], LEAST_PRECISION)
+        diagonal, design = np.maximum(precision[columns], LEAST_PRECISION), self.design[:, columns]
         x = np.zeros(self.sparse.size)
         root, basis, volume = np.zeros((0, 0)), np.zeros((self.target.size, 0)), 0.0
         if columns.size:
-            stacked = np.vstack([self.design[:, columns], np.diag(np.sqrt(diagonal))])
-            basis, triangle = qr(stacked, mode="economic", check_finite=False)
-            root = solve_triangular(triangle, np.eye(columns.size), check_finite=False)
+            # SciPy's own wrappers would take longer than these small factorisations.
+            packed, reflectors, *_ = lapack.dgeqrf(np.concatenate([design, np.diag(np.sqrt(diagonal))]))
+            volume = 2 * np.log(np.abs(packed.diagonal())).sum()
+            root = np.triu(lapack.dtrtri(packed[: columns.size])[0])
+            basis = lapack.dorgqr(packed, reflectors, overwrite_a=True)[0]
             x[columns] = root @ (self.target @ basis[: self.target.size])
-            volume = 2 * np.log(np.abs(triangle.diagonal())).sum()
-        if np.any(x != np.clip(x, *self.surrogate.bounds)):
-            x = self.surrogate.fit(precision)
+        lower, upper = self.surrogate.bounds
+        if (x < lower).any() or (x > upper).any():
+            held = held_at_bounds(x[columns], root, lower[columns], upper[columns])
+            x[columns] = self.surrogate.fit(precision)[columns] if held is None else held
         complexity = volume + len(support) * np.log(slab) + self.size_cost(len(support))
-        gap = self.target - self.design[:, columns] @ x[columns]
+        gap = self.target - design @ x[columns]
         score = gap @ gap + diagonal @ x[columns] ** 2 + complexity
         return Candidate(support, slab, columns, x, root, basis, float(complexity), float(score))
 

@@ -43,7 +43,7 @@ class Surrogate:
     @classmethod
     def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, weights: Weights) -> "Surrogate":
         noise = weights.noise
-        residual, count = weights(site.residual), site.residual.size - noise.outliers.size
+        residual, count = weights(site.residual), site.residual.size - noise.outliers.size - noise.postponed.size
         return cls(
             task, columns, site.x[columns], residual, weights(rows), weights.gain * errors, count, noise.variance
         )
@@ -143,6 +143,26 @@ class Surrogate:
             return self
         rows = triangle(np.vstack([self.responses, self.residual]).T)
         return replace(self, responses=np.ascontiguousarray(rows[:, :-1].T), residual=rows[:, -1])
+
+    def covariance_rows(self, precision: Array, chosen: Indices) -> Array:
+        """(chosen, columns) those rows of the posterior's covariance."""
+        free, rows = self.whitened(precision)
+        design, scale = (
+            rows.T / np.sqrt(self.variance),
+            np.maximum(self.for_decorrelated(precision)[free], LEAST_PRECISION) ** -0.5,
+        )
+        units = np.zeros((chosen.size, self.origin.size))
+        units[np.arange(chosen.size), chosen] = 1
+        if self._block.size:
+            units[:, self._block] = units[:, self._block] @ self._factor
+        roots = (units[:, free] * scale).T
+        if free.size <= len(design):
+            nothing = np.zeros((len(design), chosen.size))
+            solved = ridge_solve(np.vstack([design, np.eye(free.size)]), np.vstack([nothing, roots]), 0.0)
+        else:
+            solved = roots - ridge_solve(design, design @ roots, 1.0)
+        units[:], units[:, free] = 0, solved.T * scale
+        return self.color(units)
 
     def residual_at(self, x: Array) -> Array:
         return self.residual + (x - self.origin) @ self.responses

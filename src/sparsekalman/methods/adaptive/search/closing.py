@@ -3,21 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import orth
 
-from sparsekalman.arrays import row_norms
+from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference import reweighting
-from sparsekalman.methods.adaptive.inference.surrogate import LEAST_PRECISION
-from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
+from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
+from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side
 from sparsekalman.methods.adaptive.search import judging, rivals
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes.state import EXACT
-from sparsekalman.methods.linalg import ridge_solve
 
 # The ends of so many intervals are tried, at so many deviations.
 MOST_TRIED, REACH = 6, 2.0
-# An interval is stretched if it is too short by more than the first factor, and at most by the second.
+# An interval is stretched if it is too short by more than the first factor, and by the second at a time.
 LEAST_STRETCH, MOST_STRETCH = 1.15, 4.0
+# It is shortened if its end rises this many times too much. Either way it is followed for at most so many runs.
+FAR_WORSE, MOST_FOLLOWED = 4.0, 6
 
 
 def close(lab: Lab, search: Search) -> Asking[Search]:
@@ -44,49 +46,70 @@ def _average(lab: Lab, search: Search) -> Asking[Search]:
 
 
 def _try_ends(lab: Lab, search: Search) -> Asking[Search]:
-    """Where the objective rises less than the linear model says, the interval is too short."""
+    """An interval should end where the objective has really risen by as much as the linear model says."""
     surrogate, site = search.surrogate(lab.task), search.site
     if selects(lab.task):
-        precision = np.where(
-            surrogate.sparse & (surrogate.origin != 0), 1 / search.belief.slab, surrogate.dense_precision
-        )
+        slab = search.belief.slab
+        precision = np.where(surrogate.sparse & (surrogate.origin != 0), 1 / slab, surrogate.dense_precision)
     else:
         precision = reweighting.precision_at(surrogate, surrogate.origin)
-    free = np.flatnonzero(np.isfinite(precision))
+    free, rows = surrogate.whitened(precision)
     if free.size == 0 or lab.room <= 2 * MOST_TRIED:
         return search
-    scale = 1 / np.sqrt(np.maximum(precision[free], LEAST_PRECISION))
-    design = surrogate.design(free) * scale
-    tried = np.argsort(-row_norms(design.T), kind="stable")[: 10 * MOST_TRIED]
-    units = np.zeros((free.size, tried.size))
-    units[tried, np.arange(tried.size)] = 1
-    # Each column of the covariance leads to the end of one parameter's interval.
-    if free.size <= len(design):
-        stacked = np.vstack([design, np.eye(free.size)])
-        columns = ridge_solve(stacked, np.vstack([np.zeros((len(design), tried.size)), units]), 0.0)
-    else:
-        columns = units - ridge_solve(design, design @ units, 1.0)
-    moves = np.zeros((tried.size, site.x.size))
-    deviations = np.sqrt(np.maximum(columns[tried, np.arange(tried.size)], np.finfo(float).tiny))
-    moves[:, surrogate.columns[free]] = REACH * (scale[:, None] * columns / deviations).T
-    # The probes have already spanned the short ones.
-    spans = (np.abs(moves) / search.slopes.lengths).max(axis=1)
+    tried = free[np.argsort(-row_norms(rows), kind="stable")[: 10 * MOST_TRIED]]
+    # Each row of the covariance leads to the end of one parameter's interval.
+    covariance = surrogate.covariance_rows(precision, tried)
+    deviations = np.sqrt(np.maximum(covariance[np.arange(tried.size), tried], np.finfo(float).tiny))
+    moves = REACH * covariance / deviations[:, None]
+    # The probes have already spanned the short ones. The shorter a probe, the likelier that its slope is only noise.
+    spans = (np.abs(moves) / search.slopes.lengths[surrogate.columns]).max(axis=1)
     chosen = np.argsort(-spans, kind="stable")[: min(MOST_TRIED, np.sum(spans > 2))]
-    if chosen.size == 0:
-        return search
-
-    xs = lab.as_run(site.x + np.vstack([-moves[chosen], moves[chosen]]))
-    residuals = yield from lab.run(xs)
-    weights, stretch = search.weights(lab.task), np.ones((2, site.x.size))
-    for row in np.flatnonzero(worked(residuals)):
-        x = xs[row, surrogate.columns]
-        prior = surrogate.quadratic(precision, x) - surrogate.quadratic(precision, surrogate.origin)
-        real, forecast = (
-            (value - squares(surrogate.residual)) / surrogate.variance + prior
-            for value in (squares(weights(residuals[row])), surrogate.squares(x))
-        )
-        factor = np.sqrt(forecast / max(real, forecast / MOST_STRETCH**2)) if forecast > 1 else 1
-        if factor > LEAST_STRETCH:
-            side, position = divmod(row, chosen.size)
-            stretch[side, surrogate.columns[free[tried[chosen[position]]]]] = factor
+    ends = [
+        _end(lab, search, surrogate, precision, tried[row], sign * moves[row]) for sign in (-1, 1) for row in chosen
+    ]
+    stretch = np.ones((2, site.x.size))
+    stretch[:, surrogate.columns[tried[chosen]]] = np.reshape((yield from side_by_side(*ends)), (2, -1))
     return replace(search, stretch=stretch)
+
+
+def _end(lab: Lab, search: Search, surrogate: Surrogate, precision: Array, column: int, move: Array) -> Asking[float]:
+    """The share of `move` at which the interval ends."""
+    weights, origin = search.weights(lab.task), surrogate.origin
+    baseline = squares(surrogate.residual) / surrogate.variance + surrogate.quadratic(precision, origin)
+    others = np.isfinite(precision) & (np.arange(origin.size) != column)
+    span = orth(surrogate.responses[others].T) if others.any() else surrogate.responses[:0].T
+
+    def rises(share: float) -> Asking[tuple[float, float, float]]:
+        """By the linear model; really; and at the least, were the other parameters to follow a curved valley."""
+        x = np.clip(origin + share * move, *surrogate.bounds)
+        (residual,) = yield from lab.run(surrogate.expand(x)[None])
+        prior, expected = surrogate.quadratic(precision, x) - baseline, surrogate.residual_at(x)
+        bend = weights(residual) - expected
+        # The other parameters can take up any bend that their slopes span.
+        kept = bend - span @ (bend @ span)
+        forecast, real, least = (
+            squares(one) / surrogate.variance + prior for one in (expected, expected + bend, expected + kept)
+        )
+        return forecast, real, min(real, least)
+
+    share = 1.0
+    forecast, real, least = yield from rises(share)
+    if not forecast > 1 or np.isnan(real):
+        return share
+    for _ in range(MOST_FOLLOWED if least > FAR_WORSE * forecast else 0):
+        # It is cut only to a point that a run has shown to lie beyond the end.
+        shorter = share * (forecast / least) ** 0.25
+        if lab.room <= 2 * MOST_TRIED or not (least := (yield from rises(shorter))[2]) > forecast:
+            break
+        share = shorter
+        if least < FAR_WORSE * forecast:
+            break
+    if share < 1:
+        return share
+    for _ in range(MOST_FOLLOWED):
+        factor = float(np.sqrt(forecast / max(real, forecast / MOST_STRETCH**2)))
+        share *= max(factor, 1)
+        # A flat profile is followed on, until the misfit or the prior rises.
+        if factor < MOST_STRETCH or lab.room <= 2 * MOST_TRIED or np.isnan(real := (yield from rises(share))[1]):
+            break
+    return share if share > LEAST_STRETCH else 1.0

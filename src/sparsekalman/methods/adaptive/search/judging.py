@@ -41,6 +41,12 @@ def is_poor(task: Task, search: Search) -> bool:
     return is_beyond_noise(squares(residual), surrogate.observations)
 
 
+def stated_excess(task: Task, search: Search) -> float:
+    """The mean square of the residuals, with no learned error to excuse them."""
+    surrogate = search.with_noise(learned=None).surrogate(task)
+    return squares(surrogate.residual) / surrogate.variance / surrogate.observations
+
+
 def is_drowned(task: Task, search: Search) -> bool:
     """A fit that is far off for the data's noise, and that only the model's own noise excuses."""
     residual = np.delete(search.site.residual, search.noise.outliers)
@@ -69,7 +75,7 @@ def is_clear_cut(task: Task, search: Search) -> bool:
     return bool(strong[: len(fit.support)].all()) and not is_beyond_noise(left, surrogate.observations, 0.01, 1)
 
 
-def explains_little(lab: Lab, search: Search) -> bool:
+def explains_little(lab: Lab, search: Search, share: float = LITTLE) -> bool:
     """An estimated noise level makes any fit look good, so the fit is held against the data's own variation."""
     if not lab.settings.estimate_noise:
         return False
@@ -78,14 +84,19 @@ def explains_little(lab: Lab, search: Search) -> bool:
     problem = lab.task.problem
     level = problem.noise.whiten(np.ones(problem.data.size))
     variation = squares(problem.white_data) - (problem.white_data @ level) ** 2 / squares(level)
+    stated_squares = squares(search.with_noise(learned=None).surrogate(lab.task).residual)
     reference = min(float(variation), 2 * search.history[0].misfit)
-    return not search.linear and squares(search.surrogate(lab.task).residual) > LITTLE * reference
+    return not search.tour.linear and stated_squares > share * reference
 
 
-def is_patterned(lab: Lab, search: Search) -> bool:
-    residual = search.surrogate(lab.task).residual
+def is_patterned(task: Task, search: Search) -> bool:
+    """Whether neighbours' residuals are alike, under the search's weights."""
+    residual = search.surrogate(task).residual
+    residual = residual[search.weights(task).readings.order]
     threshold = max(PATTERNED, 3 / np.sqrt(residual.size))
-    return bool(lab.settings.estimate_noise and residual[1:] @ residual[:-1] > threshold * squares(residual))
+    # Residuals far below the noise may have any pattern.
+    loud = squares(residual) > residual.size * search.noise.variance / 4
+    return bool(loud and residual[1:] @ residual[:-1] > threshold * squares(residual))
 
 
 def on_bound(task: Task, search: Search) -> Mask:

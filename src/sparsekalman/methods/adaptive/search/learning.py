@@ -13,6 +13,8 @@ from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes.state import STALE
 
 MOST_LESSONS = 5
+# Fits whose sums of squares differ by less than this share teach the same.
+SAME_FIT = 0.02
 
 
 def evidence_of(lab: Lab, search: Search, slack: float = 0.0) -> Evidence:
@@ -34,13 +36,15 @@ def evidence_of(lab: Lab, search: Search, slack: float = 0.0) -> Evidence:
     )
 
 
+def is_due(lab: Lab, search: Search) -> bool:
+    """Once for each fit at which the search settles, if the errors bear on the estimate."""
+    lessons, task = search.belief.lessons, lab.task
+    new = len(lessons) < MOST_LESSONS and not np.isclose(lessons, squares(search.site.residual), SAME_FIT).any()
+    return new and search.slopes.known.size > 0 and (selects(task) or task.problem.arrangement.given)
+
+
 def revise(lab: Lab, search: Search) -> Search:
-    """Learn the errors at this site, if they bear on the estimate. The search is the same one if nothing is due."""
-    task, lessons, misfit = lab.task, search.belief.lessons, squares(search.site.residual)
-    due = misfit not in lessons and len(lessons) < MOST_LESSONS and search.slopes.known.size > 0
-    if not (due and (selects(task) or task.problem.arrangement.given)):
-        return search
-    taught = with_errors(lab, search).believing(lessons=(*lessons, misfit))
+    taught = with_errors(lab, search).believing(lessons=(*search.belief.lessons, squares(search.site.residual)))
     if taught.noise.learned is None and search.noise.learned is None:
         return taught
     return replace(taught, trust=Trust(search.survey.texture.length), aims=(), flips=0)

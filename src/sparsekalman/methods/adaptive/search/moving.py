@@ -7,8 +7,8 @@ import numpy as np
 from sparsekalman.methods.adaptive.frame import Site, restore, selects, squares
 from sparsekalman.methods.adaptive.inference.planning import Plan, Selected
 from sparsekalman.methods.adaptive.lab import Asking, Lab
-from sparsekalman.methods.adaptive.search import judging, stepping
-from sparsekalman.methods.adaptive.search.state import Search
+from sparsekalman.methods.adaptive.search import judging, reviewing, stepping
+from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import measuring
 from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, STALE, TWO_SIDED
 
@@ -18,6 +18,8 @@ TOLERANCE, SELECTION_TOLERANCE = 1e-4, 1e-3
 # A gain below this is a move of under a deviation. If it cannot be had, the search has still converged.
 NEGLIGIBLE = 1.0
 MOST_REJECTIONS, MOST_BLIND_STEPS = 4, 2
+# Creeping is judged over at least so many steps, and on a plateau over those that so many runs buy.
+FEWEST_CREEPING, PLATEAU_RUNS = 12, 600
 # Barred supports get a new chance once the fit has gained this much. So the bars can be lifted only so often.
 PROGRESS = 10.0
 # An ensemble's slopes serve out to this many times its spread. The first fine measurement is made where coarse ones
@@ -35,7 +37,18 @@ def is_worth_a_step(search: Search, plan: Plan) -> bool:
     trust = search.trust
     if trust.aim == plan.aim and (trust.rejections >= MOST_REJECTIONS or trust.blind_steps >= MOST_BLIND_STEPS):
         return False
-    return plan.gain > _least_gain(search, plan)
+    return plan.gain > _least_gain(search, plan) and not (trust.aim == plan.aim and _is_creeping(trust, plan))
+
+
+def _is_creeping(trust: Trust, plan: Plan) -> bool:
+    """Whether many steps together have gained less than a deviation's worth, and are not gathering pace.
+
+    While the slopes promise more, this may be a plateau, and cheap steps are given longer to cross it.
+    """
+    affordable = PLATEAU_RUNS // (2 * len(plan.aim) + len(stepping.LENGTHS)) if plan.gain > NEGLIGIBLE / 10 else 0
+    count = min(max(affordable, FEWEST_CREEPING), stepping.REMEMBERED)
+    earlier, later = sum(trust.gains[-count : -count // 2]), sum(trust.gains[-count // 2 :])
+    return len(trust.gains) >= count and earlier + later < NEGLIGIBLE and later <= earlier
 
 
 def is_stuck(search: Search, plan: Plan) -> bool:
@@ -47,15 +60,13 @@ def _least_gain(search: Search, plan: Plan) -> float:
     variance, observations, size = plan.surrogate.variance, plan.surrogate.observations, len(plan.aim)
     # The model's noise alone makes each parameter seem to be this far from its best value.
     least = size * stepping.weighted_roughness(search, plan.surrogate) ** 2 / observations / search.site.runs / variance
-    if search.survey.effort == COARSE or variance > search.noise.variance:
+    if search.survey.effort == COARSE or variance > search.noise.variance or search.noise.postponed.size:
         # Finer steps would be undone.
         least += size + NEGLIGIBLE
+    level, failed = stepping.level_of(plan), search.trust.aim == plan.aim and search.trust.rejections > 0
     if not isinstance(plan, Selected):
-        return max(least, TOLERANCE)
-    # What a poor fit leaves acts as noise, and makes the deviations larger.
-    level = plan.surrogate.squares(plan.surrogate.origin) / variance / observations
-    failed = search.trust.aim == plan.aim and search.trust.rejections > 0
-    return max(least, NEGLIGIBLE * max(level, 1) / 10 if failed or level > 2 else SELECTION_TOLERANCE)
+        return max(least, NEGLIGIBLE / 10 if reviewing.is_costly(plan.surrogate.task, search) else TOLERANCE * level)
+    return max(least, NEGLIGIBLE * level / 10 if failed or level > 2 else SELECTION_TOLERANCE)
 
 
 def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
@@ -72,8 +83,11 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
     search = recorded(
         lab, _moved(lab, search, site) if search.survey.effort == EXACT else _moved_in_noise(lab, search, site)
     )
+    search = search.touring(steps=search.tour.steps + 1)
+    if search.laps:
+        search = replace(search, laps=(*search.laps[:-1], search.laps[-1] + trust.gains[-1]))
     settled = task.has_settled(restore(task, before.x), restore(task, site.x))
-    if settled and plan.surrogate.variance == search.noise.variance:
+    if settled and plan.surrogate.variance == search.noise.variance and not search.noise.postponed.size:
         return replace(search, stop_reason="tol")
     if len(search.history) > (MOST_ROUNDS if task.outer_iterations is None else task.outer_iterations):
         return replace(search, stop_reason="outer_iterations")

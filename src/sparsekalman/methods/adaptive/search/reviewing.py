@@ -14,6 +14,7 @@ from sparsekalman.methods.adaptive.slopes.ladder import RUNS as LADDER_RUNS
 from sparsekalman.methods.adaptive.slopes.measuring import in_play
 from sparsekalman.methods.adaptive.slopes.probing import WORST_BEND
 from sparsekalman.methods.adaptive.slopes.state import EXACT, STALE, TWO_SIDED
+from sparsekalman.methods.task import Task
 
 # Slopes this close to dependent need shorter probes, which are safe only once the roughness at the site is known.
 ILL_CONDITIONED = 300
@@ -50,6 +51,19 @@ def needs_averaging(lab: Lab, search: Search) -> bool:
     return search.survey.effort == EXACT and level_known and regression.is_needed(search.survey)
 
 
+def is_costly(task: Task, search: Search) -> bool:
+    """Whether so many parameters are in play that their slopes should serve for as long as steps succeed."""
+    playing = np.sum(~task.sparse | (search.site.x != 0))
+    return not selects(task) and search.survey.effort == EXACT and playing > FEW
+
+
+def needs_a_lap(search: Search) -> bool:
+    """Whether fresh slopes would gain a deviation's worth, to judge by what the last ones did."""
+    *earlier, last = search.laps
+    # The first lap's gain says nothing of the rate at which the others fall.
+    return last * (min(last / earlier[-1], 1) if len(earlier) > 1 else 1) >= 1
+
+
 def refresh_in_play(lab: Lab, search: Search, careful: bool) -> Asking[Search]:
     """Once the fit is near the noise, the check of the other slopes that will be needed goes into the same batch."""
     playing, slopes = in_play(lab, search.survey), search.slopes
@@ -70,6 +84,8 @@ def refresh_in_play(lab: Lab, search: Search, careful: bool) -> Asking[Search]:
 def review_stale(lab: Lab, search: Search) -> Asking[Search | None]:
     """Sweep again only where that can change the answer. `None` if the stale slopes will do."""
     slopes = search.slopes
+    if is_costly(lab.task, search) and not lab.task.sparse.any():
+        return None
     if np.isnan(search.survey.staleness):
         if search.survey.effort == EXACT:
             return search.surveyed((yield from measuring.check_stale(lab, search.survey)))

@@ -8,11 +8,11 @@ from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.frame import Site, squares
 from sparsekalman.methods.adaptive.inference.evidence import Evidence
 from sparsekalman.methods.adaptive.inference.planning import Confined
-from sparsekalman.methods.adaptive.inference.posterior import Posterior
+from sparsekalman.methods.adaptive.inference.posterior import MANY_RIVALS, Posterior
 from sparsekalman.methods.adaptive.inference.state import Rival
 from sparsekalman.methods.adaptive.inference.supports import SCORE_WINDOW, Candidate
 from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
-from sparsekalman.methods.adaptive.search import choosing, learning, stepping
+from sparsekalman.methods.adaptive.search import learning, stepping
 from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import probing, regression
 from sparsekalman.methods.adaptive.slopes.measuring import in_play
@@ -21,7 +21,7 @@ from sparsekalman.methods.adaptive.slopes.state import EXACT, STALE
 # Far from where it was measured, the linear model is trusted to within this share of a squared change.
 LEEWAY = 0.02
 # Rivals that are run in one round; in all on suspicion alone; and in all.
-AT_ONCE, ON_SUSPICION, IN_ALL = 10, 30, 80
+AT_ONCE, ON_SUSPICION, IN_ALL = 10, MANY_RIVALS, 80
 # Every explanation with this probability is run. It is a little under 5%, since the others' runs shift it.
 LIKELY = 0.04
 MOST_STEPS = 6
@@ -31,12 +31,16 @@ MARGIN = 1.0
 NEAR = 5.0
 
 
-def contest(lab: Lab, search: Search, hopeful: bool) -> Asking[Search | None]:
-    """Run the untried rivals, and move to any that beats the estimate. `None` if there is nothing to do."""
+def contest(lab: Lab, search: Search, hopeful: bool, final: bool) -> Asking[Search | None]:
+    """Run the untried rivals, and move to any that beats the estimate. `None` if there is nothing to do.
+
+    These are the suspects, if the fit is `hopeful`; and once the errors are `final`, all likely explanations.
+    """
     evidence, rivals = judged(lab, search), list(search.belief.rivals)
     exact = search.survey.effort == EXACT
-    # The posterior costs more, so it is asked only once the suspects have been dealt with.
-    fits = (_suspects(search, evidence) if hopeful else []) or _likely(posterior_of(lab, search, evidence))
+    fits = _suspects(search, evidence) if hopeful else []
+    if final and not fits:
+        fits = _likely(posterior_of(lab, search, evidence))
     fits = fits[: max(0, min(AT_ONCE, IN_ALL - len(rivals)))]
     xs = np.array([evidence.surrogate.expand(fit.x) for fit in fits])
     residuals = (yield from regression.run_at(lab, search.survey, xs)) if fits else xs
@@ -48,18 +52,17 @@ def contest(lab: Lab, search: Search, hopeful: bool) -> Asking[Search | None]:
             rival = yield from _descend(lab, search, evidence, rival)
         rivals.append(rival)
 
-    best = min(rivals, key=evidence.real_score, default=None)
-    if (
-        not exact
-        or best is None
-        or evidence.real_score(best) > evidence.chosen.score - MARGIN
-        or _is_barred(search, best)
-    ):
+    # A support takes over only once, which ends every cycle between steps and rivals.
+    fresh = [one for one in rivals if tuple(one.columns.tolist()) not in search.taken and exact]
+    best = min(fresh, key=evidence.real_score, default=None)
+    if best is None or evidence.real_score(best) > evidence.chosen.score - MARGIN:
         return search.believing(rivals=tuple(rivals)) if fits else None
     slopes = search.slopes.stale().with_rows(best.columns, best.slopes, quality=STALE)
     rivals = [*(rival for rival in rivals if rival is not best), as_rival(lab, search, best.minimum)]
     moved = search.surveyed(site=best.site, slopes=slopes, staleness=np.nan).believing(rivals=tuple(rivals))
-    return replace(moved, trust=Trust(search.survey.texture.length), aims=(*search.aims, tuple(best.columns.tolist())))
+    return replace(
+        moved, trust=Trust(search.survey.texture.length), taken=(*search.taken, tuple(best.columns.tolist()))
+    )
 
 
 def judged(lab: Lab, search: Search) -> Evidence:
@@ -88,10 +91,6 @@ def proposals(evidence: Evidence) -> list[Candidate]:
         chosen.x**2 * sizes**2 / surrogate.variance for sizes in (row_norms(surrogate.responses), surrogate.errors)
     )
     return evidence.supports.nearby(chosen, np.maximum(LEEWAY * effects, 4 * errors))
-
-
-def _is_barred(search: Search, rival: Rival) -> bool:
-    return search.aims.count(tuple(rival.columns.tolist())) >= choosing.MOST_AIMS
 
 
 def _is_as_forecast(evidence: Evidence, rival: Rival) -> bool:

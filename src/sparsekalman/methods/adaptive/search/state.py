@@ -21,15 +21,41 @@ class Trust:
         aim: The support for which `radius` holds.
         rejections: Steps in a row that failed.
         blind_steps: Steps in a row whose gain was too small to see through the model's noise.
+        gains: Those of the last few steps, in squared deviations.
     """
 
     radius: float
     aim: tuple[int, ...] | None = None
     rejections: int = 0
     blind_steps: int = 0
+    gains: tuple[float, ...] = ()
 
     def renewed(self, radius: float) -> "Trust":
-        return Trust(radius, self.aim)
+        return Trust(radius, self.aim, gains=self.gains)
+
+
+@dataclass(frozen=True)
+class Tour:
+    """The other starts.
+
+    Attributes:
+        home: The best search so far, while another start is tried.
+        racers: The searches that run side by side, each with the runs that it has made.
+        starts: How many there have been, and `reached` how many of them led to this search's minimum.
+        first_cost: The runs made before the first restart.
+        steps: Those taken since the window last grew.
+        over: Whether no further start is worth making.
+        linear: Whether runs all over the prior have followed the slopes.
+    """
+
+    home: "Search | None" = None
+    racers: tuple[tuple["Search", int], ...] = ()
+    starts: int = 1
+    reached: int = 1
+    first_cost: int = 0
+    steps: int = 0
+    over: bool = False
+    linear: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,8 +67,8 @@ class Search:
         explained_by: The outliers without which the fit left only noise, once they have been put back.
         aims: Each support that a step has aimed at since the fit last improved much, and `aims_misfit` that fit.
         flips: How often since then an outlier has been taken back.
-        home: The best search that has been set aside for another start, and `starts` how many there were.
-        linear: Whether runs all over the prior have followed the slopes.
+        taken: The rivals' supports that have taken over.
+        laps: The gain from each sweep to the next, where sweeps are too costly to make after every step.
         stretch: (2, d) the factors by which runs showed each interval to be too short, below and above.
         averaged: The estimate, if the average over supports has moved it from the site.
         discarded: Runs that looked sound, but that other runs contradicted.
@@ -57,9 +83,9 @@ class Search:
     aims: tuple[tuple[int, ...], ...] = ()
     aims_misfit: float = float("inf")
     flips: int = 0
-    home: "Search | None" = None
-    starts: int = 1
-    linear: bool = False
+    taken: tuple[tuple[int, ...], ...] = ()
+    laps: tuple[float, ...] = ()
+    tour: Tour = field(default_factory=Tour)
     stretch: Array | None = None
     averaged: Site | None = None
     discarded: int = 0
@@ -82,6 +108,9 @@ class Search:
 
     def believing(self, **changes: Any) -> "Search":
         return replace(self, belief=replace(self.belief, **changes))
+
+    def touring(self, **changes: Any) -> "Search":
+        return replace(self, tour=replace(self.tour, **changes))
 
     def with_noise(self, **changes: Any) -> "Search":
         noise = replace(self.noise, **changes)

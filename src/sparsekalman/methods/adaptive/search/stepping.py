@@ -17,12 +17,14 @@ from sparsekalman.methods.adaptive.slopes.state import EXACT
 LENGTHS = (4.0, 1.0, 0.25)
 # A step's gain over its forecast: the least that is taken, that keeps the radius, that needs no second try,
 # and that widens the radius.
-ACCEPTABLE, FAIR, STRAIGHT, GOOD = 0.1, 0.3, 0.5, 0.75
+ACCEPTABLE, FAIR, UNBENT, GOOD = 0.1, 0.3, 0.5, 0.75
 # A step that gains less than this has not been seen to gain, however smooth the model.
 # Among supports, a short step that gains little is creeping along a jump, and the rivals are a better hope.
 IDLE, IDLE_IN_SELECTION = 1e-6, 0.1
 # The factor on the radius after a step that failed.
 RETREAT = 1 / 8
+# The gains of so many steps are kept.
+REMEMBERED = 60
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class Trial:
 def weighted_roughness(search: Search, surrogate: Surrogate) -> float:
     """In the units of the surrogate's residual, which already allow for the model's noise."""
     return search.survey.texture.roughness * search.weights(surrogate.task).gain
+
+
+def level_of(plan: Plan) -> float:
+    """What a poor fit leaves acts as noise, and makes the deviations larger."""
+    surrogate = plan.surrogate
+    return max(squares(surrogate.residual) / surrogate.variance / surrogate.observations, 1)
 
 
 def slack(search: Search, surrogate: Surrogate) -> float:
@@ -74,8 +82,8 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
         return (trial.gain + allowance) / trial.forecast
 
     trials = yield from _run(lab, search, plan, trials)
-    if max(trials, key=lambda trial: trial.gain).gain + allowance < STRAIGHT * trials[0].forecast and lab.room > 0:
-        bent = [trial for trial in trials if ratio(trial) < STRAIGHT]
+    if max(trials, key=lambda trial: trial.gain).gain + allowance < UNBENT * trials[0].forecast and lab.room > 0:
+        bent = [trial for trial in trials if ratio(trial) < UNBENT]
         trials += yield from _run(lab, search, plan, _corrected(lab, search, plan, bent))
     best = max((trial for trial in trials if ratio(trial) > ACCEPTABLE), key=lambda trial: trial.gain, default=None)
     if best is None or best.residual is None:
@@ -93,7 +101,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
     idle = IDLE_IN_SELECTION if best.damping and selects(lab.task) else IDLE
     blind_steps = trust.blind_steps + 1 if best.gain < max(allowance, idle) else 0
     site = Site(plan.surrogate.expand(best.x), best.residual, regression.TRIAL_RUNS[search.survey.effort])
-    return site, Trust(radius, plan.aim, 0, blind_steps)
+    return site, Trust(radius, plan.aim, 0, blind_steps, (*trust.gains[1 - REMEMBERED :], best.gain / level_of(plan)))
 
 
 def _propose(plan: Plan, radius: float, cautious: bool) -> list[Trial]:
