@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparsekalman.arrays import Array
+from sparsekalman.problem.problem import reduction
+from sparsekalman.results.outcome import Outcome
+from sparsekalman.results.summary import noise_deviations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from sparsekalman.results.result import Result
 
 BLUE, PALE_BLUE, GREY, FAINT, ORANGE = "#0072B2", "#9ECAE6", "#555555", "#E8E8E8", "#D55E00"
 # An alternative is drawn from this probability on.
@@ -20,7 +21,7 @@ LEAST_SHOWN = 0.05
 MOST_NAMED_TICKS = 40
 
 
-def estimate(ax: "Axes | None", result: "Result", level: float) -> "Axes":
+def estimate(ax: "Axes | None", result: Outcome, level: float) -> "Axes":
     ax, mean, problem = _axes(ax), result.mean, result.problem
     index, few = np.arange(mean.size), mean.size <= MOST_NAMED_TICKS
     interval, probed = np.array(result.interval(level)), ~np.isin(index, result.unprobed)
@@ -46,7 +47,9 @@ def estimate(ax: "Axes | None", result: "Result", level: float) -> "Axes":
     return _label(ax, "parameter", "value")
 
 
-def convergence(ax: "Axes | None", runs: Array, misfits: Array, expected: float) -> "Axes":
+def convergence(ax: "Axes | None", result: Outcome) -> "Axes":
+    runs, misfits = np.array([(entry.evaluations, entry.misfit) for entry in result.history]).T
+    expected = result.noise_scale**2 * reduction(result.problem)[1].data.size / 2
     ax = _axes(ax)
     ax.plot(runs, misfits, "o-", color=BLUE, markersize=4, label="estimate")
     ax.axhline(expected, color=GREY, linestyle="--", label="noise alone")
@@ -54,7 +57,8 @@ def convergence(ax: "Axes | None", runs: Array, misfits: Array, expected: float)
     return _label(ax, "model runs", "misfit")
 
 
-def fit(ax: "Axes | None", result: "Result", deviations: Array) -> "Axes":
+def fit(ax: "Axes | None", result: Outcome) -> "Axes":
+    deviations = noise_deviations(result)
     ax, data, prediction = _axes(ax), result.problem.data.ravel(), result.prediction.ravel()
     _name_ticks(ax, result.problem.output_names)
     index = np.arange(data.size)

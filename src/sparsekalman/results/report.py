@@ -4,16 +4,14 @@ import base64
 import io
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sparsekalman.errors import listed
 from sparsekalman.problem.problem import output_name, parameter_name
 from sparsekalman.results import plots, summary
-
-if TYPE_CHECKING:
-    from sparsekalman.results.result import Result
+from sparsekalman.results.outcome import Outcome
 
 MOST_ROWS, MOST_ALTERNATIVES = 200, 10
 STYLE = """
@@ -28,7 +26,7 @@ td { font-variant-numeric: tabular-nums }
 """
 
 
-def page(result: "Result") -> str:
+def page(result: Outcome) -> str:
     parts = [
         _tag("h1", "sparsekalman report"),
         _tag("p", _answer(result), "answer"),
@@ -39,10 +37,10 @@ def page(result: "Result") -> str:
         *(_tag("p", f"In a failed run the model {reason}", "aside") for reason in dict.fromkeys(result.first_failures)),
         *_parameters(result),
         *_alternatives(result),
-        *_figure("The estimate", result.plot_estimate, result.problem.names),
-        *_figure("The fit", result.plot_fit, result.problem.output_names),
+        *_figure("The estimate", lambda ax: plots.estimate(ax, result, 0.95), result.problem.names),
+        *_figure("The fit", lambda ax: plots.fit(ax, result), result.problem.output_names),
         *_outliers(result),
-        *_figure("Convergence", result.plot_convergence),
+        *_figure("Convergence", lambda ax: plots.convergence(ax, result)),
     ]
     head = [
         '<!doctype html>\n<html lang="en">',
@@ -57,7 +55,7 @@ def load_plotting() -> None:
     list(_figure("", lambda ax: (ax.semilogy([1, 1e3], "o-", label="a"), ax.legend())))
 
 
-def _answer(result: "Result") -> str:
+def _answer(result: Outcome) -> str:
     problem, count = result.problem, result.active.size
     values = listed(result.active, lambda index: f"{parameter_name(problem, index)} = {result.mean[index]:.4g}")
     if count == 0:
@@ -69,7 +67,7 @@ def _answer(result: "Result") -> str:
     return text + " Read the warnings before you rely on this." * bool(result.warnings)
 
 
-def _method(result: "Result") -> str:
+def _method(result: Outcome) -> str:
     text = f"{result.method} made {result.evaluations:,} model runs, of which {result.failures:,} failed. "
     text += f"It stopped with “{result.stop_reason}”."
     if result.noise_scale != 1:
@@ -77,7 +75,7 @@ def _method(result: "Result") -> str:
     return text
 
 
-def _parameters(result: "Result") -> Iterable[str]:
+def _parameters(result: Outcome) -> Iterable[str]:
     (lower, upper), said = result.interval(), summary.notes(result)
     shown = [index for index, note in said.items() if note not in (summary.UNPROBED, "fixed")][:MOST_ROWS]
     yield _tag("h2", "Active parameters, and others of note")
@@ -97,7 +95,7 @@ def _parameters(result: "Result") -> Iterable[str]:
         yield _tag("p", f"The other {rest:,} are in the plot below." + unprobed * bool(result.unprobed.size), "aside")
 
 
-def _alternatives(result: "Result") -> Iterable[str]:
+def _alternatives(result: Outcome) -> Iterable[str]:
     yield _tag("h2", "Alternatives")
     if result.alternatives is None:
         yield _tag("p", "This method or prior does not compare explanations.")
@@ -109,7 +107,7 @@ def _alternatives(result: "Result") -> Iterable[str]:
     yield _table(("probability", "explanation", "values"), rows)
 
 
-def _values(result: "Result", active: Any, mean: Any) -> str:
+def _values(result: Outcome, active: Any, mean: Any) -> str:
     """Those that the estimate lacks come first."""
     ordered = np.r_[np.setdiff1d(active, result.active), np.intersect1d(active, result.active)]
     return (
@@ -117,7 +115,7 @@ def _values(result: "Result", active: Any, mean: Any) -> str:
     )
 
 
-def _outliers(result: "Result") -> Iterable[str]:
+def _outliers(result: Outcome) -> Iterable[str]:
     if result.outliers.size:
         yield _tag("p", f"Outliers: {listed(result.outliers, lambda index: output_name(result.problem, index))}.")
 

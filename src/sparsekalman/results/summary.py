@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from sparsekalman.arrays import Array, Indices
 from sparsekalman.errors import MOST_LISTED, listed
 from sparsekalman.methods.records import Alternative
 from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
-
-if TYPE_CHECKING:
-    from sparsekalman.results.result import Result
+from sparsekalman.results.outcome import Outcome
 
 # An inactive parameter is pointed out from this inclusion probability on, and an active one below one less this.
 DOUBTFUL = 0.1
@@ -20,12 +17,12 @@ MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
 UNPROBED = "not probed alone"
 
 
-def discovered(result: "Result") -> Indices:
+def discovered(result: Outcome) -> Indices:
     """The active parameters that could have stayed at their prior mean."""
     return np.setdiff1d(result.active, result._dense)
 
 
-def counts(result: "Result") -> str:
+def counts(result: Outcome) -> str:
     dense, dim = result._dense.size, result.problem.dim
     if dense == reduction(result.problem)[0].free.size:
         return f"{dense} parameter{'s' * (dense > 1)} estimated"
@@ -34,12 +31,12 @@ def counts(result: "Result") -> str:
     )
 
 
-def starts(result: "Result") -> list[str]:
+def starts(result: Outcome) -> list[str]:
     reached, made = result._starts
     return [f"{reached} of {made} starts reached the best minimum."] * (made > 1)
 
 
-def notes(result: "Result") -> dict[int, str]:
+def notes(result: Outcome) -> dict[int, str]:
     """What there is to say of each parameter, the most important first. Most have nothing."""
     found: dict[int, list[str]] = defaultdict(list)
     for index in discovered(result).tolist():
@@ -65,7 +62,7 @@ def notes(result: "Result") -> dict[int, str]:
     return {index: "; ".join(words) for index, words in found.items()}
 
 
-def noise_deviations(result: "Result") -> Array:
+def noise_deviations(result: Outcome) -> Array:
     """(k,) as learned or estimated, or else as stated."""
     factors = result.noise_scale if result.errors is None else result.errors.levels.ravel()
     return factors * noise_deviations_of(result.problem)
@@ -79,11 +76,11 @@ def noise_deviations_of(problem: Problem) -> Array:
     return deviations
 
 
-def names(result: "Result", indices: Indices) -> str:
+def names(result: Outcome, indices: Indices) -> str:
     return listed(indices, partial(parameter_name, result.problem)) or "none"
 
 
-def findings(result: "Result") -> list[str]:
+def findings(result: Outcome) -> list[str]:
     """A line for each of the first few."""
     lines = []
     for one in (result.findings or ())[:MOST_FINDINGS]:
@@ -96,7 +93,7 @@ def findings(result: "Result") -> list[str]:
     return lines + [f"({more} more findings)"] * bool(more)
 
 
-def learned(result: "Result") -> list[str]:
+def learned(result: Outcome) -> list[str]:
     """What was learned of the inactive parameters."""
     if result.errors is None or result.problem.inactive_sd is not None or not result.errors.inactive_sd.any():
         return []
@@ -117,7 +114,7 @@ def _as_a_range(low: float, high: float) -> tuple[str, str]:
     return f"{float(f'{low:.{digits}g}'):.12g}", f"{float(f'{high:.{digits}g}'):.12g}"
 
 
-def text(result: "Result", level: float, rows: int | None) -> str:
+def text(result: Outcome, level: float, rows: int | None) -> str:
     problem, (lower, upper), said = result.problem, result.interval(level), notes(result)
     everything = rows is None or problem.dim <= rows
     shown = range(problem.dim) if everything else sorted([index for index in said if said[index] != UNPROBED][:rows])
@@ -143,7 +140,7 @@ def text(result: "Result", level: float, rows: int | None) -> str:
     return "\n".join(lines)
 
 
-def difference(result: "Result", other: Alternative) -> str:
+def difference(result: Outcome, other: Alternative) -> str:
     """How an explanation differs from the estimate, which stays short however many parameters are active."""
     active = other.active
     added, dropped = np.setdiff1d(active, result.active), np.setdiff1d(result.active, active)
