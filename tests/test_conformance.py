@@ -354,7 +354,7 @@ def test_a_fixed_parameter_is_held_and_costs_no_run(method, by):
     points = np.vstack([model.inputs, result.ensemble, *result.interval(), result.history[0].mean])
     assert np.all(points[:, held] == TRUTH[held])
     assert (result.active.tolist(), result.ignored.size) == ([2], 0)
-    assert result.summary().splitlines()[8].endswith("fixed")
+    assert result.summary().splitlines()[len(result.findings or ()) + 8].endswith("fixed")
 
 
 @pytest.mark.parametrize(

@@ -28,10 +28,11 @@ def test_the_bar_shows_on_a_terminal_and_not_in_a_log(monkeypatch, stream, progr
 
 def test_the_summary_lists_each_parameter_or_those_that_matter(method):
     result = run(method, problem=base_problem(names=list("abcdefghijkl")))
-    name, estimate, lower, upper, note = result.summary().splitlines()[3].split()
+    leading = len(result.findings or ())
+    name, estimate, lower, upper, note = result.summary().splitlines()[leading + 3].split()
     assert (name, note) == ("c", "active")
     assert [float(lower), float(estimate), float(upper)] == pytest.approx([1, 1, 1], abs=0.02)
-    assert [line.split()[0] for line in result.summary(rows=5).splitlines()] == ["parameter", "c", "h", "(10"]
+    assert [line.split()[0] for line in result.summary(rows=5).splitlines()[leading:]] == ["parameter", "c", "h", "(10"]
 
 
 def test_the_plots_show_the_result(method):

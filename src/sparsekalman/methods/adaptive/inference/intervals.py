@@ -14,6 +14,8 @@ from sparsekalman.methods.records import NORMAL_SCORES
 
 # A mixture's distribution is worked out at the quantiles of so many of its heaviest parts, and at so many others.
 HEAVIEST, KNOTS = 8, 100
+# Zeros are also freed from so many other explanations, if those have this share of the best one's probability.
+MOST_PLAUSIBLE, PLAUSIBLE = 20, 0.05
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,6 @@ def of_posterior(posterior: Posterior, stretch: Array, freedom: float, count: in
         for column, table in zip(part.fit.columns.tolist(), own.T, strict=True):
             tables.setdefault(column, []).append((part.weight, table))
     inactive = np.outer(NORMAL_SCORES, weights @ np.array([part.world.inactive for part in parts]))
-    freed = _freed_quantiles(posterior.best_part(posterior.own), evidence.staleness, freedom)
     quantiles = np.zeros_like(inactive)
     inactive *= origin != 0
     for column, entries in tables.items():
@@ -78,7 +79,15 @@ def of_posterior(posterior: Posterior, stretch: Array, freedom: float, count: in
         entries += [(rest, inactive[:, column])] if rest > 1e-9 else []
         quantiles[:, column] = _mixed(*map(np.array, zip(*entries, strict=True)))
     zeros = (origin == 0) & evidence.surrogate.sparse
-    quantiles[:, zeros] = hull(quantiles, freed)[:, zeros]
+    # A zero may fit only together with another explanation's parameters.
+    least = PLAUSIBLE * posterior.probabilities[0]
+    others = [
+        one.support for one in posterior.explanations if one.probability > least and not one.support >= posterior.own
+    ]
+    for support in [posterior.own, *others[:MOST_PLAUSIBLE]]:
+        part = posterior.best_part(support)
+        freed = zeros & ~np.isin(np.arange(origin.size), part.fit.columns)
+        quantiles[:, freed] = hull(quantiles, _freed_quantiles(part, evidence.staleness, freedom))[:, freed]
 
     draws, picks = np.zeros((count, origin.size)), rng.choice(len(parts), count, p=weights)
     for pick in np.unique(picks):

@@ -19,10 +19,14 @@ from sparsekalman.methods.adaptive.inference.worlds import World
 
 # A sweep has a step for each term and one more.
 SWEEPS, HEATED_SWEEPS = 200, 15
+# A chain goes on for up to so many times as long while no support has this share of its visits.
+MOST_LENGTHS, DOMINANT = 6, 0.6
 # The factors on the noise's variance under which other explanations are looked for.
 HEATS = (3.0, 10.0)
 # A chain ends early once its fits have taken so much arithmetic, but not before so many sweeps.
 MOST_WORK, FEWEST_SWEEPS = 1e9, 30
+# The smallest fit takes as long as this much.
+LEAST_WORK = 1e6
 # The supports with this share of the visits divide their total by their exact weights.
 OFTEN = 0.02
 
@@ -42,7 +46,7 @@ class Chain:
         if (support, world) not in self._fits:
             supports = self.worlds[world].supports
             self._fits[support, world] = fit = supports.evaluate(support, self.slab)
-            self._work += supports.design.size * (fit.columns.size + 4)
+            self._work += max(supports.design.size * (fit.columns.size + 4), LEAST_WORK)
         return self._fits[support, world]
 
     def world_weights(self, support: Support) -> Array:
@@ -62,9 +66,14 @@ class Chain:
         score = cache(self.score)
         modes = list(dict.fromkeys([*starts, *self._distant(min(starts, key=score))]))
         modes = [mode for mode in modes if score(mode) < min(map(score, modes)) + SCORE_WINDOW]
-        visits = self._walk(min(modes, key=score), SWEEPS, modes, score)
+        visits, support = Counter[Support](), min(modes, key=score)
+        for _ in range(MOST_LENGTHS):
+            more, support = self._walk(support, SWEEPS, modes, score)
+            visits += more
+            if max(visits.values()) > DOMINANT * visits.total() or self._work > MOST_WORK:
+                break
 
-        total = sum(visits.values())
+        total = visits.total()
         often = [one for one, count in visits.items() if count >= min(OFTEN * total, max(visits.values()))]
         least = min(map(score, often))
         exact = {
@@ -81,14 +90,15 @@ class Chain:
         world = self.worlds[int(np.argmin(self._scores(start)))]
         for heat in HEATS:
             hot = replace(world, sigma=world.sigma * np.sqrt(heat), tau=world.tau * np.sqrt(heat))
-            visits = Chain([hot], self.slab, lambda _: 0.0)._walk(start, HEATED_SWEEPS, [], self.score)
+            visits, _ = Chain([hot], self.slab, lambda _: 0.0)._walk(start, HEATED_SWEEPS, [], self.score)
             for support in [one for one in visits if not one >= start][-2:]:
                 fit = world.supports.descend(support, self.slab)
                 yield world.supports.support_of(fit.x)
 
     def _walk(
         self, support: Support, sweeps: int, modes: list[Support], score: Callable[[Support], float]
-    ) -> Counter[Support]:
+    ) -> tuple[Counter[Support], Support]:
+        """The visits, and where it ends."""
         visits: Counter[Support] = Counter()
         steps, world = max(len(support) + 1, 4), 0
         for sweep in range(sweeps):
@@ -103,7 +113,7 @@ class Chain:
             for draw in draws:
                 support = self._step(support, world, *draw)
                 visits[support] += 1
-        return visits
+        return visits, support
 
     def _step(self, support: Support, world: int, pick: float, lot: float, chance: float) -> Support:
         fit, supports = self.fit(support, world), self.worlds[world].supports

@@ -28,6 +28,7 @@ class Surrogate:
         errors: The size of the error in each row of `responses`.
         observations: How many the residual stands for.
         independent: Whether correlated parameters have been replaced by independent ones, as in `decorrelated`.
+        limits: The bounds on x, if not the problem's.
     """
 
     task: Task
@@ -39,6 +40,7 @@ class Surrogate:
     observations: int
     variance: float
     independent: bool = False
+    limits: tuple[Array, Array] | None = None
 
     @classmethod
     def at(cls, task: Task, site: Site, columns: Indices, rows: Array, errors: Array, weights: Weights) -> "Surrogate":
@@ -59,7 +61,9 @@ class Surrogate:
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = (side[self.columns] for side in bounds_of(self.task))
+        lower, upper = (
+            map(np.copy, self.limits) if self.limits else (side[self.columns] for side in bounds_of(self.task))
+        )
         if self.independent:
             lower[self._block], upper[self._block] = -np.inf, np.inf
         return lower, upper

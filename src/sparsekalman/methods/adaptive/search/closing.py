@@ -20,6 +20,8 @@ MOST_TRIED, REACH = 6, 2.0
 LEAST_STRETCH, MOST_STRETCH = 1.15, 4.0
 # It is shortened if its end rises this many times too much. Either way it is followed for at most so many runs.
 FAR_WORSE, MOST_FOLLOWED = 4.0, 6
+# A stretch by more than this is checked by a further run.
+FLAT = 1.4
 
 
 def close(lab: Lab, search: Search) -> Asking[Search]:
@@ -96,20 +98,23 @@ def _end(lab: Lab, search: Search, surrogate: Surrogate, precision: Array, colum
     forecast, real, least = yield from rises(share)
     if not forecast > 1 or np.isnan(real):
         return share
-    for _ in range(MOST_FOLLOWED if least > FAR_WORSE * forecast else 0):
+    if least > FAR_WORSE * forecast:
         # It is cut only to a point that a run has shown to lie beyond the end.
-        shorter = share * (forecast / least) ** 0.25
-        if lab.room <= 2 * MOST_TRIED or not (least := (yield from rises(shorter))[2]) > forecast:
-            break
-        share = shorter
-        if least < FAR_WORSE * forecast:
-            break
-    if share < 1:
+        inside = np.sqrt(forecast / least)
+        for _ in range(MOST_FOLLOWED):
+            if lab.room <= 2 * MOST_TRIED or share < LEAST_STRETCH * inside:
+                break
+            middle = float(np.sqrt(inside * share))
+            inside, share = (inside, middle) if (yield from rises(middle))[2] > forecast else (middle, share)
         return share
+    before = 0.0
     for _ in range(MOST_FOLLOWED):
         factor = float(np.sqrt(forecast / max(real, forecast / MOST_STRETCH**2)))
-        share *= max(factor, 1)
-        # A flat profile is followed on, until the misfit or the prior rises.
-        if factor < MOST_STRETCH or lab.room <= 2 * MOST_TRIED or np.isnan(real := (yield from rises(share))[1]):
+        # A flat profile is followed on in long strides, until the misfit or the prior rises.
+        share *= MOST_STRETCH if factor > FLAT and real < FLAT * before else max(factor, 1)
+        if factor <= FLAT or lab.room <= 2 * MOST_TRIED:
+            break
+        before, real = real, (yield from rises(share))[1]
+        if np.isnan(real):
             break
     return share if share > LEAST_STRETCH else 1.0

@@ -70,7 +70,7 @@ def _together(lab: Lab, go: Go, states: list[tuple[Any, int]]) -> Asking[list[tu
     """Each has a lab of its own, with its share of the budget. One whose runs all fail gives `None`."""
 
     def alone(state: Any, runs: int, rng: np.random.Generator) -> Asking[tuple[Search, int] | None]:
-        own = Lab(lab.task, replace(lab.settings, budget=runs + np.ceil(lab.room / len(states))), rng, runs)
+        own = Lab(lab.task, replace(lab.settings, budget=runs + float(np.ceil(lab.room / len(states)))), rng, runs)
         try:
             return (yield from go(own, state)), own.spent
         except TooFewRuns:
