@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from sparsekalman import archive
-from sparsekalman.problem.problem import Problem
+from sparsekalman.problem.problem import ARGUMENTS, Problem
 
 FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 # By the name of a stored class, what builds it from its fields.
 Builders = Mapping[str, Callable[..., Any]]
-_PROBLEM_FIELDS = tuple(inspect.signature(Problem).parameters)
 
 
 class _Newer(Exception):
@@ -77,7 +76,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    names = _PROBLEM_FIELDS if isinstance(value, Problem) else [field.name for field in fields(value)]
+    names = ARGUMENTS if isinstance(value, Problem) else [field.name for field in fields(value)]
     return {name: getattr(value, name) for name in names}
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, Mask
 from sparsekalman.driver.outputs import Shape, Told, as_output, as_told, describe
 from sparsekalman.errors import SetupError
 
@@ -27,6 +27,10 @@ class Changes(NamedTuple):
 
 class ExternalModel(ABC):
     """A model whose runs happen outside Python."""
+
+    @abstractmethod
+    def sparing(self, missing: Mask) -> Any:
+        """The same model, whose time series need not reach these observations."""
 
     @abstractmethod
     def cancel(self) -> None:

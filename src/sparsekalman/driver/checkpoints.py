@@ -5,6 +5,7 @@ import uuid
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from sparsekalman.driver import journal, locks
 from sparsekalman.driver.arguments import Arguments
 from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.driver.engine import Engine, Snapshot
+from sparsekalman.driver.forecast import Forecast
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.outputs import Progress, Runs
 from sparsekalman.driver.vetting import Ledger
 from sparsekalman.errors import ForwardModelError
 from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
+from sparsekalman.problem.problem import Problem, arrangement, reduction
 from sparsekalman.results.result import RESULT_CLASSES
 
 CLASSES = (
@@ -34,6 +37,7 @@ CLASSES = (
     Snapshot,
     Ledger,
     Gaps,
+    Forecast,
     Progress,
 )
 # Format 1 had another name for the arguments.
@@ -53,13 +57,20 @@ def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> No
     if type(engine.method) not in METHODS:
         raise ValueError(f"method {type(engine.method).__name__} is not the library's, so it cannot be saved")
     content = {"method": engine.method, "task": engine.arguments, "seed": engine.seed, "snapshot": engine.snapshot}
-    storage.write(path, "checkpoint", {**content, "model": engine.model, "journal": token})
+    storage.write(path, "checkpoint", {**content, "model": engine.model, "draws": engine.draws, "journal": token})
     journal.remove(storage.locate(path))
 
 
 def load(path: storage.PathLike) -> Engine:
     content = storage.read(path, "checkpoint", CLASSES, EARLIER)
-    engine = Engine(content["method"], content["task"], content["seed"], content["snapshot"], content.get("model"))
+    engine = Engine(
+        content["method"],
+        content["task"],
+        content["seed"],
+        content["snapshot"],
+        content.get("model"),
+        content.get("draws", 0),
+    )
     expected = _advance_if_whole(engine)
     for batch, runs in journal.read(storage.locate(path), content.get("journal")):
         # Another BLAS may ask for other inputs than those that were run.
@@ -80,7 +91,7 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
     parts, files = _changes(stored, storage.locate(path), model)
     if lenient and "templates" in parts:
         parts, files = [part for part in parts if part != "templates"], ["the templates", *files]
-    names = [f"problem.{name}" for name in storage.differences(fresh.arguments.problem, stored.arguments.problem)]
+    names = [f"problem.{name}" for name in _differences(fresh.arguments.problem, stored.arguments.problem)]
     names += [name for name in storage.differences(fresh.arguments, stored.arguments) if name != "problem"]
     if fresh.method != stored.method and not fresh.method._extends(stored.method):
         names.append(f"method (it has {stored.method})")
@@ -94,8 +105,21 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
         )
         error.differences = names
         raise error
-    stored.extend(fresh.method)
+    stored.arguments, result = fresh.arguments, stored.snapshot.result
+    stored.snapshot = replace(stored.snapshot, result=result and replace(result, problem=fresh.arguments.problem))
+    stored.extend(fresh.method, fresh.draws)
     return stored, files
+
+
+def _differences(fresh: Problem, stored: Problem) -> list[str]:
+    """Less those that no run depends on."""
+    names, ours, theirs = storage.differences(fresh, stored), reduction(fresh)[1], reduction(stored)[1]
+    # The noise of a missing observation may change, and a study may come to say that its rows are unrelated.
+    harmless = {
+        "noise_cov": not storage.differences(ours.noise, theirs.noise),
+        "series": stored.series is None and len(arrangement(fresh).series_names) == fresh.data.size,
+    }
+    return [name for name in names if not harmless.get(name)]
 
 
 def _changes(engine: Engine, path: Path, model: Any) -> Changes:
@@ -152,4 +176,4 @@ def _advance_if_whole(engine: Engine) -> int | None:
 
 
 def _checksum(engine: Engine) -> int:
-    return zlib.crc32(np.ascontiguousarray(engine.snapshot.state.request).data)
+    return zlib.crc32(np.ascontiguousarray(engine.request).data)

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, require_count
+from sparsekalman.driver import forecast as forecasting
 from sparsekalman.driver.arguments import Arguments, Seed, as_generator
+from sparsekalman.driver.forecast import Forecast
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.memory import require_memory, runs_short
 from sparsekalman.driver.outputs import Progress, Runs, ShapeError
 from sparsekalman.driver.threads import blas_threads_for
 from sparsekalman.driver.vetting import Ledger, failure, vet
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.methods.base import Method, State
+from sparsekalman.methods.base import Inspector, Method, State
 from sparsekalman.methods.catalogue import Adaptive
 from sparsekalman.problem.problem import reduction
 from sparsekalman.results.assembly import assemble
@@ -25,7 +27,7 @@ from sparsekalman.results.result import Result
 class Snapshot:
     """All that changes during an inversion. Each batch replaces it whole, so an interruption cannot tear it.
 
-    `progress` holds the finished runs of `state.request`, once there are any.
+    `progress` holds the finished runs of the request, once there are any. `result` is the method's, before any draw.
     """
 
     state: State
@@ -34,6 +36,7 @@ class Snapshot:
     result: Result | None = None
     gaps: Gaps = field(default_factory=Gaps)
     progress: Progress | None = None
+    forecast: Forecast | None = None
 
 
 @dataclass
@@ -45,20 +48,44 @@ class Engine:
     seed: dict[str, Any] | None
     snapshot: Snapshot
     model: dict[str, str] | None = None
+    draws: int = 0
+    # What has been worked out from a snapshot, or from a method's last state.
+    _shown: tuple[Snapshot, Result] | None = None
+    _inspecting: tuple[State, Inspector] | None = None
 
     @classmethod
-    def start(cls, arguments: Arguments, method: Method | None, seed: Seed) -> "Engine":
+    def start(cls, arguments: Arguments, method: Method | None, seed: Seed, draws: int) -> "Engine":
+        require_count("draws", draws, 0)
         if method is not None and not isinstance(method, Method):
             raise ValueError(f"method must be an instance such as Adaptive() or IEKFSL(), not {method!r}")
         method = method or Adaptive()
         require_memory(method._peak_floats(arguments.task), f"{method} on {arguments.problem}")
         rng = as_generator(seed)
         first = None if seed is None else _random_state(rng)
-        return cls(method, arguments, first, Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng)))
+        snapshot = Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng))
+        return cls(method, arguments, first, snapshot, draws=int(draws))
 
     @property
     def done(self) -> bool:
-        return self.snapshot.result is not None
+        return self.snapshot.result is not None and len(self.request) == 0
+
+    @property
+    def request(self) -> Array:
+        snapshot = self.snapshot
+        if snapshot.result is None:
+            return snapshot.state.request
+        return snapshot.state.request[:0] if snapshot.forecast is None else snapshot.forecast.request
+
+    @property
+    def result(self) -> Result:
+        """That of an inversion that is done."""
+        result, forecast = self.snapshot.result, self.snapshot.forecast
+        assert result is not None
+        if forecast is None or not self.draws:
+            return result
+        if self._shown is None or self._shown[0] is not self.snapshot:
+            self._shown = self.snapshot, forecasting.with_predictions(result, forecast, self.draws)
+        return self._shown[1]
 
     @property
     def evaluations(self) -> int:
@@ -67,18 +94,19 @@ class Engine:
 
     @property
     def planned_runs(self) -> int | None:
-        return self.method._planned_runs(self.arguments.task)
+        planned = self.method._planned_runs(self.arguments.task)
+        return planned and planned + self.draws
 
     def points(self) -> Array:
         """The whole batch that is under way."""
         if self.done:
             raise RuntimeError("the inversion is done; read `result`")
-        return reduction(self.arguments.problem)[0].to_user(self.snapshot.state.request)
+        return reduction(self.arguments.problem)[0].to_user(self.request)
 
     @property
     def progress(self) -> Progress:
         if self.snapshot.progress is None:
-            self.set_progress(Progress.empty(len(self.snapshot.state.request), self.arguments.problem.data.size))
+            self.set_progress(Progress.empty(len(self.request), self.arguments.problem.data.size))
         assert self.snapshot.progress is not None
         return self.snapshot.progress
 
@@ -94,6 +122,19 @@ class Engine:
         problem = self.arguments.problem
         with blas_threads_for(task.problem.dim, task.problem.data.size, runs.finished.size):
             batch, ledger = vet(problem, runs, before.ledger)
+            if before.result is not None and before.forecast is not None:
+                forecast = forecasting.told(before.forecast, runs.outputs, batch, self._inspector(before))
+                failures = before.result.failures + ledger.failures - before.ledger.failures
+                result = replace(
+                    before.result,
+                    evaluations=ledger.evaluations,
+                    failures=failures,
+                    first_failures=ledger.first_failures,
+                )
+                self.snapshot = self._drawing(
+                    replace(before, ledger=ledger, result=result, forecast=forecast, progress=None)
+                )
+                return
             self._rng.bit_generator.state = before.random_state
             try:
                 if before.ledger.evaluations == 0 and len(runs.reasons) == batch.ok.size:
@@ -109,15 +150,37 @@ class Engine:
             gaps = before.gaps.after(before.state.request, runs.outputs[:, self._missing], batch, estimates)
             self.snapshot = self._snapshot_at(state, ledger, gaps)
 
-    def extend(self, method: Method) -> None:
-        """Go on under `method`, which is the present one or allows more, if a limit ended the inversion."""
-        before, larger, self.method = self.snapshot, method != self.method, method
-        if before.state.stop_reason == "memory" or (larger and before.state.stop_reason == "budget"):
-            task = self.arguments.task
-            self._rng.bit_generator.state = before.random_state
-            with blas_threads_for(task.problem.dim, task.problem.data.size, 1):
+    def extend(self, method: Method, draws: int) -> None:
+        """Go on under `method`, which is the present one or allows more, and with any number of draws."""
+        before, larger, task = self.snapshot, method != self.method, self.arguments.task
+        self.method, self.draws = method, draws
+        with blas_threads_for(task.problem.dim, task.problem.data.size, 1):
+            if before.state.stop_reason == "memory" or (larger and before.state.stop_reason == "budget"):
+                self._rng.bit_generator.state = before.random_state
                 state = method._reopen(task, before.state, before.ledger.evaluations, self._rng)
                 self.snapshot = self._snapshot_at(state, before.ledger, before.gaps)
+            elif self.done:
+                self.snapshot = self._drawing(before)
+
+    def _drawing(self, snapshot: Snapshot) -> Snapshot:
+        """Asking for the draws that are still to be run, if the method has ended."""
+        forecast = snapshot.forecast
+        if snapshot.result is None or not self.draws:
+            return snapshot
+        if forecast is None or len(forecast.points) < min(self.draws, len(snapshot.result.ensemble)):
+            forecast = forecasting.extended(forecast, snapshot.result, self.draws, self._inspector(snapshot))
+        room = self.method._budget - snapshot.ledger.evaluations
+        return replace(snapshot, forecast=forecasting.asking(forecast, self.draws, room))
+
+    def _inspector(self, snapshot: Snapshot) -> Inspector:
+        """It is not stored, since the method's last state gives it again."""
+        if self._inspecting is None or self._inspecting[0] is not snapshot.state:
+            self._rng.bit_generator.state = snapshot.random_state
+            self._inspecting = (
+                snapshot.state,
+                self.method._finish(self.arguments.task, snapshot.state, self._rng).inspector,
+            )
+        return self._inspecting[1]
 
     def _snapshot_at(self, state: State, ledger: Ledger, gaps: Gaps) -> Snapshot:
         random_state, result = _random_state(self._rng), None
@@ -125,6 +188,7 @@ class Engine:
             state = replace(state, stop_reason="memory")  # type: ignore[type-var]
         if state.stop_reason:
             estimate = self.method._finish(self.arguments.task, state, self._rng)
+            self._inspecting = (state, estimate.inspector) if self.draws else None
             result = assemble(
                 self.arguments.problem,
                 type(self.method).__name__,
@@ -134,7 +198,7 @@ class Engine:
                 gaps.at(estimate.mean),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),
             )
-        return Snapshot(state, ledger, random_state, result, gaps)
+        return self._drawing(Snapshot(state, ledger, random_state, result, gaps))
 
     @cached_property
     def _missing(self) -> Array:

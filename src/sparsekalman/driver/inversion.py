@@ -33,6 +33,7 @@ class Inversion:
         tol: Stop when a round changes the estimate by less than this share of its largest entry.
         seed: The same seed gives the same result. A generator is copied, not advanced.
         initial_ensemble: (N, d) members to start from, in place of draws from the prior.
+        draws: At the end, run the model on this many draws from the posterior, for `Result.predictions`.
     """
 
     def __init__(
@@ -45,11 +46,12 @@ class Inversion:
         tol: float | None = None,
         seed: Seed = None,
         initial_ensemble: ArrayLike | None = None,
+        draws: int = 0,
         **misplaced: Any,
     ) -> None:
         refuse_keywords("Inversion", misplaced)
         self._engine = Engine.start(
-            Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed
+            Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed, draws
         )
 
     @property
@@ -72,9 +74,9 @@ class Inversion:
 
     @property
     def result(self) -> Result:
-        if self._engine.snapshot.result is None:
+        if not self.done:
             raise RuntimeError("the inversion is not done; go on with ask and tell, or read `history`")
-        return self._engine.snapshot.result
+        return self._engine.result
 
     def ask(self) -> Array:
         """(n, d) inputs to run, one a row. n varies. Asking again before `tell` gives the same inputs.

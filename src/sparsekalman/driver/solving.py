@@ -4,6 +4,7 @@ import warnings
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsekalman.driver import checkpoints, locks
@@ -34,6 +35,7 @@ def solve(
     tol: float | None = None,
     seed: Seed = None,
     initial_ensemble: ArrayLike | None = None,
+    draws: int = 0,
     vectorized: bool = False,
     executor: Any = None,
     checkpoint: PathLike | None = None,
@@ -55,7 +57,9 @@ def solve(
     check_executor(executor)
     if vectorized and isinstance(forward, ExternalModel):
         raise ValueError("vectorized must be False for a Program, which takes one input a run")
-    engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed)
+    engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed, draws)
+    if isinstance(forward, ExternalModel):
+        forward = forward.sparing(np.isnan(problem.data).ravel())
     with ExitStack() as stack:
         keeper = None
         if checkpoint is not None:
@@ -84,12 +88,12 @@ def solve(
             bar.update(runs.rows.size)
 
         runner = Runner(forward, problem.data.shape, vectorized, workers, keep)
-        while engine.snapshot.result is None:
+        while not engine.done:
             engine.advance(runner.finish(engine.points(), engine.progress, engine.snapshot.ledger.evaluations == 0))
             if keeper:
                 keeper.next_batch()
             if history := engine.snapshot.state.history:
                 bar.set_postfix(round=len(history) - 1, misfit=history[-1].misfit, refresh=False)
         bar.total = engine.evaluations
-    warn_of(engine.snapshot.result)
-    return engine.snapshot.result
+    warn_of(engine.result)
+    return engine.result

@@ -24,6 +24,20 @@ class State(Protocol):
     def stop_reason(self) -> str: ...
 
 
+class Inspector:
+    """Judges the runs on draws from the posterior. This one takes them as they are."""
+
+    def prepare(self, points: Array, rows: Indices) -> Array:
+        """The inputs to run for these rows of the ensemble."""
+        return points
+
+    def fits(self, point: Array, residual: Array) -> bool:
+        return True
+
+    def moved_back(self, point: Array, residual: Array, row: int) -> Array:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A method's answer. The fields are those of `Result`, but for these:
@@ -62,6 +76,7 @@ class Estimate:
     discarded: int = 0
     errors: Errors | None = None
     misstated: bool = False
+    inspector: Inspector = field(default_factory=Inspector)
     starts: tuple[int, int] = (1, 1)
     findings: tuple[tuple[Indices, float], ...] | None = None
     guards: dict[str, int] = field(default_factory=dict)
@@ -88,6 +103,10 @@ class Method(ABC):
     def _next_floats(self, task: Task, state: Any) -> int:
         """What the next batch needs, for a method whose memory grows beyond `_peak_floats`."""
         return 0
+
+    @property
+    def _budget(self) -> float:
+        return np.inf
 
     def _extends(self, other: "Method") -> bool:
         """Whether this is `other` with a larger budget, and so may go on from its checkpoint."""

@@ -1,5 +1,6 @@
 """The inverse problem, as validated data."""
 
+import inspect
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -139,6 +140,13 @@ class Problem:
         return f"Problem({self.data.size} observations{notes[0]}, {self.dim} parameters{''.join(notes[1:])}{bounded})"
 
 
+ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+
+
+def replaced(problem: Problem, **changes: Any) -> Problem:
+    return Problem(**{name: getattr(problem, name) for name in ARGUMENTS} | changes)
+
+
 def reduction(problem: Problem) -> tuple[Coordinates, PlainProblem]:
     """The map to the solver's coordinates, and the problem in them."""
     return problem._reduction
@@ -147,6 +155,16 @@ def reduction(problem: Problem) -> tuple[Coordinates, PlainProblem]:
 def arrangement(problem: Problem) -> Arrangement:
     """Of the flattened data, missing ones included."""
     return problem._arrangement
+
+
+def stated_deviations(problem: Problem) -> Array:
+    """(k,) A missing observation that has no variance takes the median of its series, or else of all."""
+    variances = np.full(problem.data.size, variances_in(np.asarray(problem.noise_cov)))
+    known, series = np.isfinite(variances) & (variances > 0), arrangement(problem).series
+    typical = np.full(series.max() + 1, np.median(variances[known]))
+    for number in np.intersect1d(series[known], series[~known]):
+        typical[number] = np.median(variances[known & (series == number)])
+    return np.sqrt(np.where(known, variances, typical[series]))
 
 
 def parameter_name(problem: Problem, index: int) -> str:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from sparsekalman.arrays import Array, Indices, no_indices, require_between
+from sparsekalman.arrays import Array, Indices, no_indices, require_between, require_count
 from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Errors, Finding, Round
-from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.problem.problem import Problem, reduction, stated_deviations
+from sparsekalman.results import forecasts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +40,7 @@ class Outcome:
         unprobed: Indices of the parameters whose own slope was never found. They keep their prior interval.
         errors: What was learned of the noise and of the inactive parameters, if the method learns that.
         findings: Each change that the data show, if the method chooses a support.
+        predictions: (at most `draws`, *data.shape) the model's outputs at the first rows of `ensemble`.
     """
 
     problem: Problem
@@ -66,6 +68,7 @@ class Outcome:
     unprobed: Indices = field(default_factory=no_indices)
     errors: Errors | None = None
     findings: tuple[Finding, ...] | None = None
+    predictions: Array | None = None
     # How many starts reached the best minimum, and of how many; and the parameters that are not sparse.
     _starts: tuple[int, int] = (1, 1)
     _dense: Indices = field(default_factory=no_indices)
@@ -86,3 +89,31 @@ class Outcome:
             below, above = self._quantiles[row], self._quantiles[row + 1]
             ends = coordinates.to_user(plain.clip(below + (position - row)[:, None] * (above - below)))
         return ends[0], ends[1]
+
+    def prediction_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """`(lower, upper)` in the data's shape: a central interval of the model's output, without noise."""
+        require_between("level", level, 0, 1)
+        lower, upper = forecasts.quantiles(self._runs("prediction_interval"), [(1 - level) / 2, (1 + level) / 2])
+        return lower.reshape(self.problem.data.shape), upper.reshape(self.problem.data.shape)
+
+    def next_measurements(self, count: int = 5) -> Indices:
+        """Indices, in the flattened data, of the missing observations that would tell most, best first."""
+        require_count("count", count, 1)
+        missing = np.flatnonzero(np.isnan(self.problem.data))
+        runs = self._runs("next_measurements")[:, missing] / self._deviations()[missing]
+        return missing[forecasts.most_telling(runs, count)]
+
+    def _deviations(self) -> Array:
+        """(k,) the noise of each observation, as learned or estimated."""
+        factors = self.noise_scale if self.errors is None else self.errors.levels.ravel()
+        return factors * stated_deviations(self.problem)
+
+    def _runs(self, asker: str) -> Array:
+        if self.predictions is None:
+            raise ValueError(
+                f"{asker} needs model runs on draws from the posterior. Solve with draws=100; "
+                "given a finished checkpoint, that makes only those runs"
+            )
+        if len(self.predictions) == 0:
+            raise ValueError(f"{asker} has no draws to go by, since none ran and fitted the data. See `warnings`")
+        return self.predictions.reshape(len(self.predictions), -1)

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices
+from sparsekalman.arrays import Indices
 from sparsekalman.errors import MOST_LISTED, listed
 from sparsekalman.methods.records import Alternative
-from sparsekalman.problem.problem import Problem, output_name, parameter_name, reduction
+from sparsekalman.problem.problem import arrangement, output_name, parameter_name, reduction
 from sparsekalman.results.outcome import Outcome
 
 # An inactive parameter is pointed out from this inclusion probability on, and an active one below one less this.
 DOUBTFUL = 0.1
-MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
+MOST_ALTERNATIVES, MOST_FINDINGS, MOST_FORECASTS = 5, 10, 10
 UNPROBED = "not probed alone"
 
 
@@ -62,35 +62,23 @@ def notes(result: Outcome) -> dict[int, str]:
     return {index: "; ".join(words) for index, words in found.items()}
 
 
-def noise_deviations(result: Outcome) -> Array:
-    """(k,) as learned or estimated, or else as stated."""
-    factors = result.noise_scale if result.errors is None else result.errors.levels.ravel()
-    return factors * noise_deviations_of(result.problem)
-
-
-def noise_deviations_of(problem: Problem) -> Array:
-    """(k,) with NaN where an observation is missing."""
-    coordinates, plain = reduction(problem)
-    deviations = np.full(problem.data.size, np.nan)
-    deviations[coordinates.observed] = plain.noise.deviations
-    return deviations
-
-
 def names(result: Outcome, indices: Indices) -> str:
     return listed(indices, partial(parameter_name, result.problem)) or "none"
 
 
 def findings(result: Outcome) -> list[str]:
-    """A line for each of the first few."""
+    """A sentence for each of the first few."""
     lines = []
     for one in (result.findings or ())[:MOST_FINDINGS]:
-        (low, high), members = _as_a_range(*one.total), names(result, one.members)
-        if one.members.size > 1:
-            members = " and ".join(members.rsplit(", ", 1)) if one.members.size <= MOST_LISTED else members
-        subject, extent = (f"one of {members}", " in all") if one.members.size > 1 else (members, "")
-        lines.append(f"Finding: {subject} has changed by {low} to {high}{extent} ({chance(one.probability)} probable).")
+        members, several = names(result, one.members), one.members.size > 1
+        if 1 < one.members.size <= MOST_LISTED:
+            members = f"{names(result, one.members[:-1])} and {names(result, one.members[-1:])}"
+        lines.append(
+            f"{'one of ' * several}{members} has changed by {as_a_range(*one.total)}{' in all' * several} "
+            f"({chance(one.probability)} probable)"
+        )
     more = len(result.findings or ()) - len(lines)
-    return lines + [f"({more} more findings)"] * bool(more)
+    return lines + [f"and {more} more"] * bool(more)
 
 
 def learned(result: Outcome) -> list[str]:
@@ -104,14 +92,44 @@ def learned(result: Outcome) -> list[str]:
     ]
 
 
+def forecasts(result: Outcome) -> list[tuple[str, str, str]]:
+    """The name, value and interval of each series' last missing observation, for the first few series."""
+    if result.predictions is None or len(result.predictions) == 0:
+        return []
+    layout, missing = arrangement(result.problem), np.flatnonzero(np.isnan(result.problem.data))
+    lower, upper = (end.ravel() for end in result.prediction_interval())
+    missing = missing[~np.isnan(lower[missing])]
+    if missing.size > MOST_FORECASTS:
+        in_time = missing[np.argsort(layout.times[missing], kind="stable")]
+        last = sorted(dict(zip(layout.series[in_time].tolist(), in_time.tolist(), strict=True)).values())
+        missing = (
+            np.array(last) if len(last) > 1 else in_time[np.linspace(0, missing.size - 1, MOST_FORECASTS).astype(int)]
+        )
+    values = result.prediction.ravel()
+    return [
+        (
+            output_name(result.problem, index),
+            f"{values[index]:.5g}",
+            as_a_range(lower[index], upper[index]),
+        )
+        for index in missing[:MOST_FORECASTS].tolist()
+    ]
+
+
+def to_measure(result: Outcome) -> list[str]:
+    if result.predictions is None or len(result.predictions) < 2:
+        return []
+    return [output_name(result.problem, index) for index in result.next_measurements().tolist()]
+
+
 def chance(probability: float) -> str:
     return "over 99%" if probability > 0.995 else f"{probability:.0%}"
 
 
-def _as_a_range(low: float, high: float) -> tuple[str, str]:
+def as_a_range(low: float, high: float) -> str:
     """With the digits that tell its ends apart."""
     digits = int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)) + 2.5, 2, 12))
-    return f"{float(f'{low:.{digits}g}'):.12g}", f"{float(f'{high:.{digits}g}'):.12g}"
+    return " to ".join(f"{float(f'{end:.{digits}g}'):.12g}" for end in (low, high))
 
 
 def text(result: Outcome, level: float, rows: int | None) -> str:
@@ -123,7 +141,7 @@ def text(result: Outcome, level: float, rows: int | None) -> str:
         estimate, low, high = (f"{values[index]:.5g}" for values in (result.mean, lower, upper))
         table.append((parameter_name(problem, index), estimate, low, high, said.get(index, "")))
     width = max(len(row[0]) for row in table)
-    lines = [*findings(result), *learned(result)]
+    lines = [*(f"Finding: {one}." for one in findings(result)), *learned(result)]
     lines += [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
     if not everything:
         lines.append(f"({problem.dim - len(shown)} more; rows=None lists them all)")
@@ -137,6 +155,13 @@ def text(result: Outcome, level: float, rows: int | None) -> str:
         lines.append("Explanations that fit:")
         for one in likely or result.alternatives[:MOST_ALTERNATIVES]:
             lines.append(f"{one.probability:>6.0%}  {difference(result, one)}")
+    if ahead := forecasts(result):
+        lines += [
+            "Forecasts, with 95% intervals:",
+            *(f"  {name}: {value} ({interval})" for name, value, interval in ahead),
+        ]
+    if best := to_measure(result):
+        lines.append(f"Best to measure next: {'; '.join(best)}.")
     return "\n".join(lines)
 
 

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices
 from sparsekalman.methods import ignored
+from sparsekalman.methods.adaptive.draws import DrawInspector
 from sparsekalman.methods.adaptive.frame import Site, gives_zeros, restore, selects
 from sparsekalman.methods.adaptive.inference import findings, intervals, reweighting
 from sparsekalman.methods.adaptive.inference.errors import Lesson
@@ -96,6 +97,7 @@ def answer(lab: Lab, search: Search) -> Estimate:
         else None,
         errors=errors,
         misstated=misstated,
+        inspector=DrawInspector(task, search, errors.inactive_sd / task.prior.deviations),
         starts=(search.tour.reached, search.tour.starts),
         outliers=outliers,
         discounted=lab.settings.robust,

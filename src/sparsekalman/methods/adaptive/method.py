@@ -65,6 +65,10 @@ class Adaptive(Method):
             self.budget or np.inf, self.estimate_noise, self.robust, self.screen, self.errors == "auto", self.starts
         )
 
+    @property
+    def _budget(self) -> float:
+        return self._settings.budget
+
     def _peak_floats(self, task: Task) -> int:
         """With screening, only what the first groups need."""
         dim, observations = task.problem.dim, task.problem.data.size

@@ -1,0 +1,37 @@
+"""What the runs on draws say: intervals of the outputs, and which measurements would tell most."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsekalman.arrays import Array, Indices
+
+# A measurement is not valued for what only the most extreme draws, this share on each side, would show.
+EXTREME = 0.02
+
+
+def quantiles(runs: Array, levels: Sequence[float]) -> Array:
+    """Of each column's values that are not NaN, such that a further draw falls below each with that probability."""
+    ordered, counts = np.sort(runs, axis=0), np.sum(~np.isnan(runs), axis=0)
+    places = np.clip(np.outer(levels, counts + 1) - 1, 0, np.maximum(counts - 1, 0))
+    below, above = (np.take_along_axis(ordered, side(places).astype(np.intp), axis=0) for side in (np.floor, np.ceil))
+    return below + (places - np.floor(places)) * (above - below)
+
+
+def most_telling(runs: Array, count: int) -> Indices:
+    """The columns of `runs`, in noise deviations, that give most information, each given those before it.
+
+    For a Gaussian that is ½ log(1 + variance), and each pick takes what it explains out of the others.
+    """
+    usable = np.flatnonzero(np.mean(np.isnan(runs), axis=0) < 0.5)
+    low, middle, high = quantiles(runs[:, usable], [EXTREME, 0.5, 1 - EXTREME])
+    spread = np.clip(np.where(np.isnan(runs[:, usable]), middle, runs[:, usable]), low, high)
+    spread = (spread - spread.mean(axis=0)) / np.sqrt(max(len(runs) - 1, 1))
+    picks: list[int] = []
+    for _ in range(min(count, usable.size)):
+        variances = np.sum(spread**2, axis=0)
+        variances[picks] = -1
+        picks.append(pick := int(np.argmax(variances)))
+        root = np.sqrt(1 + variances[pick])
+        spread -= np.outer(spread[:, pick], spread[:, pick] @ spread) / (root * (1 + root))
+    return usable[np.array(picks, dtype=np.intp)]

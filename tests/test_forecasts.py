@@ -1,0 +1,119 @@
+"""Draws from the posterior, their intervals, and what to measure next."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cases import DATA, MATRIX, Counted, assert_identical, base_problem, linear, posterior, run
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import sparsekalman as sk
+from sparsekalman.models.sensors import TwinSources
+
+GAPPY = np.where(np.arange(40) < 30, DATA, np.nan)
+
+
+def test_a_linear_gaussian_model_gives_the_closed_form():
+    data = np.where(np.arange(40) < 8, DATA, np.nan)
+    result = sk.solve(linear, base_problem(data=data), hyperprior=None, draws=1000, vectorized=True, seed=0)
+    mean, covariance, _ = posterior(MATRIX[:8], DATA[:8], 1e-4 * np.eye(8), np.eye(12))
+    outputs = MATRIX @ covariance @ MATRIX.T
+    deviations = np.sqrt(outputs.diagonal())
+    # The 95% point of 1,000 draws has an error of 0.07 deviations.
+    assert np.all(
+        np.abs(np.array(result.prediction_interval(0.9)) - stats.norm.interval(0.9, MATRIX @ mean, deviations))
+        < 0.3 * deviations
+    )
+    first, second = result.next_measurements(2)
+    assert deviations[first] > 0.9 * deviations.max()
+    left = outputs.diagonal() - outputs[first] ** 2 / (outputs[first, first] + 1e-4)
+    assert left[second] > 0.8 * left.max()
+
+
+def test_every_method_runs_its_draws_in_one_batch_and_counts_them(method):
+    problem, model = base_problem(data=GAPPY.reshape(4, 10), bounds=(-2, 2)), Counted()
+    plain, result = run(method, problem=problem), run(method, model, problem, draws=100)
+    count = min(100, len(plain.ensemble))
+    assert result.predictions.shape == (count, 4, 10)
+    assert_allclose(result.predictions.reshape(count, 40), linear(result.ensemble[:count]), atol=1e-12)
+    assert plain.evaluations + count <= result.evaluations == len(model.inputs) <= plain.evaluations + count + 5
+    assert_array_equal(result.interval(), plain.interval())
+    with ThreadPoolExecutor(2) as pool:
+        assert_array_equal(run(method, problem=problem, draws=100, executor=pool).predictions, result.predictions)
+    for ask in (plain.prediction_interval, plain.next_measurements):
+        with pytest.raises(ValueError, match="draws=100"):
+            ask()
+
+
+def test_a_finished_checkpoint_runs_only_the_further_draws(method, tmp_path):
+    options, model = {"problem": base_problem(data=GAPPY), "checkpoint": tmp_path / "run.npz"}, Counted()
+    before = run(method, **options).evaluations
+    with pytest.raises(KeyboardInterrupt):
+        run(method, Counted(period=8, failure=KeyboardInterrupt()), draws=20, **options)
+    inversion = sk.Inversion.load(options["checkpoint"])
+    assert len(inversion.ask()) == 13
+    while not inversion.done:
+        inversion.tell(linear(inversion.ask()))
+    assert len(inversion.result.predictions) == 20
+    run(method, model, draws=20, **options)
+    result = run(method, model, draws=50, **options)
+    assert len(model.inputs) == result.evaluations - before - 7
+    assert_identical(result, run(method, problem=options["problem"], draws=50))
+    assert len(run(method, Counted(period=1), draws=10, **options).predictions) == 10
+
+
+def test_draws_respect_the_budget_and_go_on_with_a_larger_one(tmp_path):
+    options = {"problem": base_problem(data=GAPPY), "checkpoint": tmp_path / "run.npz", "draws": 100}
+    with pytest.warns(sk.InversionWarning, match="the budget left"):
+        assert run(sk.Adaptive(budget=60), **options).evaluations == 60
+    assert len(run(sk.Adaptive(), **options).predictions) == 100
+
+
+def test_failed_runs_and_missing_forecasts_spoil_nothing_else():
+    def model(u):
+        return np.r_[linear(u)[:38], np.nan, np.inf if u[2] > 1 else 5]
+
+    result = run(sk.Adaptive(), Counted(model, period=7), base_problem(data=GAPPY), draws=60)
+    lower, upper = result.prediction_interval()
+    assert 45 < len(result.predictions) < 60
+    assert np.flatnonzero(np.isnan(lower)).tolist() == [38]
+    assert upper[39] == 5
+    assert 38 not in result.next_measurements(10)
+
+
+def test_draws_that_a_curved_model_carries_off_are_moved_back_or_dropped():
+    def banana(u):
+        return np.array([30 * (u[1] - u[0] ** 2), u[0], u[1]])
+
+    problem, options = sk.Problem([0, 0, np.nan], 1, 100.0, dim=2), {"hyperprior": None, "seed": 0}
+    result = sk.solve(banana, problem, draws=200, **options)
+    assert np.median([banana(u)[0] ** 2 for u in sk.solve(banana, problem, **options).ensemble]) > 100
+    assert len(result.predictions) > 190
+    # On the valley's floor u[1] is u[0]², with u[0] about N(0, 1).
+    assert result.prediction_interval(0.9)[1][2] == pytest.approx(stats.chi2(1).ppf(0.95), rel=0.35)
+    with pytest.warns(sk.InversionWarning, match=r"only \d+ of the 50 draws"):
+        sk.solve(lambda u: u if abs(u[0]) < 0.3 else None, sk.Problem([0], 1, 1.0, dim=1), draws=50, **options)
+
+
+def test_draws_leave_most_unprobed_parameters_inactive():
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((210, 600))
+    data = np.r_[matrix[:200, 5] + rng.normal(0, 0.01, 200), np.full(10, np.nan)]
+    result = sk.solve(lambda u: matrix @ u, sk.Problem(data, 1e-4, 1.0, dim=600), draws=40, seed=0)
+    assert result.unprobed.size > 300
+    assert len(result.predictions) == 40
+    assert_allclose(result.prediction_interval(), [matrix[:, 5]] * 2, atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:the model ignores")
+def test_the_first_suggestion_tells_twins_apart_and_its_copy_is_not_second():
+    site = TwinSources.draw(np.random.default_rng(0))
+    result = sk.solve(site, site.problem(), draws=100, seed=0)
+    first = result.next_measurements()[0]
+    assert result.inclusion[site.twins].max() < 0.7
+    assert first in site.telling
+    assert sk.solve(site, site.problem([first]), seed=0).inclusion[site.twins[0]] > 0.95
+    copies = sk.Problem([np.nan] * 3 + [0], 0.01, 1.0, dim=3)
+    twice = sk.solve(lambda u: np.array([u[0], u[0], u[1] / 2, u[2]]), copies, hyperprior=None, draws=100, seed=0)
+    assert twice.next_measurements()[1] == 2
