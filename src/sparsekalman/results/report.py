@@ -1,110 +1,201 @@
 """A result as one HTML page that needs nothing else."""
 
 import base64
+import datetime
 import io
-from collections.abc import Callable, Iterable, Sequence
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from sparsekalman.errors import listed
-from sparsekalman.problem.problem import output_name, parameter_name
-from sparsekalman.results import plots, summary
+from sparsekalman.problem.problem import output_name, parameter_name, reduction, stated_deviations
+from sparsekalman.results import drawing, plots, summary
+from sparsekalman.results.diagnostics import describe_noise
+from sparsekalman.results.fits import Fit
 from sparsekalman.results.outcome import Outcome
 
-MOST_ROWS, MOST_ALTERNATIVES = 200, 10
+MOST_ROWS, EVERY_ROW, MOST_ALTERNATIVES = 200, 30, 10
+# In inches. Two fit side by side on a desk, and one is legible on a phone.
+FIGURE = 4.4, 3.5
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 54rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 58rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem }
-.answer { font-size: 1.2rem } .aside { color: #555 }
+h1 { font-size: 1.5rem; margin-bottom: 0 } h2 { font-size: 1.15rem; margin-top: 2rem }
+.answer { font-size: 1.15rem; margin: 0.4rem 0 } .aside { color: #555; font-size: 0.92rem }
 .warning { border-left: 4px solid #D55E00; background: #FDF3EC; padding: 0.5rem 0.8rem; white-space: pre-wrap }
-table { border-collapse: collapse } img { max-width: 100% }
-th, td { padding: 0.25rem 0.8rem 0.25rem 0; text-align: left; border-bottom: 1px solid #ddd; overflow-wrap: normal }
-td { font-variant-numeric: tabular-nums }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 22rem), 1fr)); gap: 1rem }
+figure { margin: 0 } figcaption { font-weight: 600 } img { width: 100% }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: 0.25rem 1rem 0.25rem 0; text-align: left; border-bottom: 1px solid #ddd; vertical-align: top }
+th, td:not(:first-child) { overflow-wrap: normal } td:first-child { min-width: 6rem }
+@media (max-width: 36rem) {
+  thead { display: none } table, tbody, td { display: block }
+  tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #ddd; padding: 0.3rem 0 }
+  td { border: 0; padding: 0 0.9rem 0 0; overflow-wrap: anywhere !important } td:empty { display: none }
+  td:first-child { width: 100%; font-weight: 600 }
+  td:not(:first-child)::before { content: attr(data-label) " "; color: #555; font-size: 0.85rem }
+}
 """
 
 
-def page(result: Outcome) -> str:
-    parts = [
-        _tag("h1", "sparsekalman report"),
-        _tag("p", _answer(result), "answer"),
-        _tag("p", _method(result), "aside"),
-        _tag("h2", "Warnings"),
-        *(_tag("p", f"{message[0].upper()}{message[1:]}.", "warning") for message in result.warnings),
-        *[_tag("p", "None.")] * (not result.warnings),
-        *(_tag("p", f"In a failed run the model {reason}", "aside") for reason in dict.fromkeys(result.first_failures)),
-        *_parameters(result),
-        *_alternatives(result),
-        *_figure("The estimate", lambda ax: plots.estimate(ax, result, 0.95), result.problem.names),
-        *_figure("The fit", lambda ax: plots.fit(ax, result), result.problem.output_names),
-        *_outliers(result),
-        *_figure("Convergence", lambda ax: plots.convergence(ax, result)),
-    ]
+def page(result: Outcome, title: str) -> str:
+    with _quietly():
+        parts = [
+            _tag("h1", title),
+            _tag("p", f"sparsekalman report, {datetime.date.today().isoformat()}. {_method(result)}", "aside"),
+            *_findings(result),
+            *_warnings(result),
+            *_forecasts(result),
+            *_parameters(result),
+            *_alternatives(result),
+            *_fit(result),
+            _tag("h2", "All parameters, and the way to them"),
+            *_figures(
+                {
+                    "The estimate": lambda figure: plots.estimate(figure.subplots(), result, 0.95),
+                    "Convergence": lambda figure: plots.convergence(figure.subplots(), result),
+                }
+            ),
+        ]
     head = [
         '<!doctype html>\n<html lang="en">',
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>sparsekalman report</title>\n<style>{STYLE}</style>",
+        f"{_tag('title', f'{title}: sparsekalman report')}\n<style>{STYLE}</style>",
     ]
     return "\n".join([*head, *parts, "</html>\n"])
 
 
 def load_plotting() -> None:
     """Most of a first plot's time goes to loading code and fonts, which can be done while waiting for a model."""
-    list(_figure("", lambda ax: (ax.semilogy([1, 1e3], "o-", label="a"), ax.legend())))
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    list(_figures({"": lambda figure: ((ax := figure.subplots()).semilogy([1, 1e3], "o-", label="a"), ax.legend())}))
 
 
-def _answer(result: Outcome) -> str:
-    problem, count = result.problem, result.active.size
-    values = listed(result.active, lambda index: f"{parameter_name(problem, index)} = {result.mean[index]:.4g}")
-    if count == 0:
-        text = f"The data move none of the {problem.dim:,} parameters from its prior mean."
-    else:
-        text = f"{count:,} of the {problem.dim:,} parameters {'is' if count == 1 else 'are'} active: {values}."
-    if result.alternatives and result.alternatives[0].probability < 0.5:
-        text += " Other explanations fit about as well."
-    return text + " Read the warnings before you rely on this." * bool(result.warnings)
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Matplotlib's warnings are of nothing that a reader could mend."""
+    logger = logging.getLogger("matplotlib")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 def _method(result: Outcome) -> str:
-    text = f"{result.method} made {result.evaluations:,} model runs, of which {result.failures:,} failed. "
-    text += f"It stopped with “{result.stop_reason}”."
+    text = f"{result.method} made {result.evaluations:,} model runs, of which {result.failures:,} failed, "
+    return " ".join([f"{text}and stopped with “{result.stop_reason}”.", *summary.starts(result)])
+
+
+def _findings(result: Outcome) -> Iterator[str]:
+    yield _tag("h2", "Findings")
+    yield from (
+        _tag("p", f"{one}.".replace("one of", "One of", one.startswith("one of")), "answer")
+        for one in summary.findings(result)
+    )
+    active, problem = summary.discovered(result), result.problem
+    values = listed(active, lambda index: f"{parameter_name(problem, index)} = {result.mean[index]:.4g}")
+    text = summary.counts(result) + (
+        f". In the estimate, {'this is' if active.size == 1 else 'these are'} active: {values}." if active.size else "."
+    )
+    if result.alternatives and result.alternatives[0].probability < 0.5:
+        text += " Other explanations fit about as well."
+    yield _tag(
+        "p",
+        text + " Read the warnings before you rely on this." * bool(result.warnings),
+        "" if result.findings else "answer",
+    )
+    yield _tag("p", " ".join(_errors(result)))
+    if result._dense.size < reduction(problem)[0].free.size:
+        yield _tag(
+            "p",
+            "A parameter is active if the data move it from its prior value. Its probability is the share of the "
+            "explanations, weighted by their evidence, in which it is.",
+            "aside",
+        )
+
+
+def _errors(result: Outcome) -> Iterator[str]:
+    residuals = (result.problem.data - result.prediction).ravel() / stated_deviations(result.problem)
+    size = np.sqrt(np.nanmean(residuals**2))
+    yield f"The residuals are {size:.3g} times the stated noise, where noise alone would give 1."
     if result.noise_scale != 1:
-        text += f" The noise was estimated at {result.noise_scale:.3g} times its stated deviation."
-    return text
+        yield f"The noise was estimated at {result.noise_scale:.3g} times its stated deviation."
+    if result.errors is not None:
+        learned = "; ".join(describe_noise(result.problem, result.errors, result.noise_scale))
+        yield (
+            f"The intervals allow for what was learned: {learned}."
+            if learned
+            else "No noisier series, offset or drift is allowed for."
+        )
+    yield from summary.learned(result)
 
 
-def _parameters(result: Outcome) -> Iterable[str]:
-    (lower, upper), said = result.interval(), summary.notes(result)
-    shown = [index for index, note in said.items() if note not in (summary.UNPROBED, "fixed")][:MOST_ROWS]
-    yield _tag("h2", "Active parameters, and others of note")
+def _warnings(result: Outcome) -> Iterator[str]:
+    if result.warnings or result.first_failures:
+        yield _tag("h2", "Warnings")
+    yield from (_tag("p", f"{message[0].upper()}{message[1:]}.", "warning") for message in result.warnings)
+    yield from (_tag("p", f"In a failed run the model {one}", "aside") for one in dict.fromkeys(result.first_failures))
+
+
+def _forecasts(result: Outcome) -> Iterator[str]:
+    if rows := summary.forecasts(result):
+        yield _tag("h2", "Forecasts")
+        yield _table(("observation", "forecast", "95% interval"), rows)
+        yield _tag("p", "The intervals are of the model's output, without the noise of a measurement.", "aside")
+    if best := summary.to_measure(result):
+        yield _tag("h2", "Best to measure next")
+        yield f"<ol>{''.join(_tag('li', name) for name in best)}</ol>"
+
+
+def _parameters(result: Outcome) -> Iterator[str]:
+    problem, (lower, upper), said = result.problem, result.interval(), summary.notes(result)
+    noted = [index for index, note in said.items() if note not in (summary.UNPROBED, "fixed")][:MOST_ROWS]
+    shown = list(dict.fromkeys([*noted, *range(problem.dim if problem.dim <= EVERY_ROW else 0)]))
+    chances = np.full(problem.dim, np.nan) if result.inclusion is None else result.inclusion.copy()
+    chances[result._dense] = np.nan
     rows = [
         (
-            parameter_name(result.problem, index),
+            _numbered(result, index),
+            f"{reduction(problem)[0].centre[index]:.5g}",
             f"{result.mean[index]:.5g}",
-            f"{lower[index]:.5g} to {upper[index]:.5g}",
-            "–" if result.inclusion is None else f"{result.inclusion[index]:.0%}",
-            said[index],
+            summary.as_a_range(lower[index], upper[index]),
+            "" if np.isnan(chances[index]) else summary.chance(chances[index]),
+            said.get(index, ""),
         )
         for index in shown
     ]
-    yield _table(("parameter", "estimate", "95% interval", "probability", "note"), rows) if rows else _tag("p", "None.")
-    if rest := result.problem.dim - len(shown):
+    yield _tag("h2", "Parameters")
+    yield _table(("parameter", "prior value", "estimate", "95% interval", "probability", "note"), rows) if rows else ""
+    if rest := problem.dim - len(shown):
         unprobed = f" {result.unprobed.size:,} of them were not probed alone, and keep their prior interval."
         yield _tag("p", f"The other {rest:,} are in the plot below." + unprobed * bool(result.unprobed.size), "aside")
 
 
-def _alternatives(result: Outcome) -> Iterable[str]:
-    yield _tag("h2", "Alternatives")
-    if result.alternatives is None:
-        yield _tag("p", "This method or prior does not compare explanations.")
-        return
+def _numbered(result: Outcome, index: int) -> str:
+    """With the number that stands for it in a plot, if its name cannot be drawn."""
+    name = parameter_name(result.problem, index)
+    return f"{name} (no. {index + 1})" if drawing.drawable(name, 0) == "no. 0" else name
+
+
+def _alternatives(result: Outcome) -> Iterator[str]:
     rows = [
-        (f"{one.probability:.1%}", summary.difference(result, one), _values(result, one.active, one.mean))
-        for one in result.alternatives[:MOST_ALTERNATIVES]
+        (summary.difference(result, one), f"{one.probability:.1%}", _values(result, one.active, one.mean))
+        for one in (result.alternatives or ())[:MOST_ALTERNATIVES]
+        if one.probability >= 0.01 or np.array_equal(one.mean, result.mean)
     ]
-    yield _table(("probability", "explanation", "values"), rows)
+    if len(rows) > 1:
+        yield _tag("h2", "Explanations that fit")
+        yield _table(("explanation", "probability", "values"), rows)
 
 
 def _values(result: Outcome, active: Any, mean: Any) -> str:
@@ -115,27 +206,53 @@ def _values(result: Outcome, active: Any, mean: Any) -> str:
     )
 
 
-def _outliers(result: Outcome) -> Iterable[str]:
+def _fit(result: Outcome) -> Iterator[str]:
+    fit = Fit(result)
+    yield _tag("h2", "The fit")
+    drawings: dict[str, Callable[[Any], Any]] = {}
+    if len(fit.shown) < len(fit.series):
+        drawings[f"All {len(fit.series):,} series; the worst {len(fit.shown)} follow"] = lambda figure: fit.overview(
+            figure.subplots()
+        )
+    for number in fit.shown:
+        drawings[f"{fit.name(number)}: residuals {fit.misfits[number]:.2g} times the noise"] = partial(
+            fit.panel, number=number
+        )
+    yield from _figures(drawings or {"The data and the model": lambda figure: fit.plot(figure.subplots())})
     if result.outliers.size:
-        yield _tag("p", f"Outliers: {listed(result.outliers, lambda index: output_name(result.problem, index))}.")
+        yield _tag("p", f"Outliers: {listed(result.outliers, partial(output_name, result.problem))}.")
 
 
-def _figure(title: str, plot: Callable[..., Any], names: tuple[str, ...] | None = None) -> Iterable[str]:
-    figure, image = plots.detached_figure(names), io.BytesIO()
-    plot(ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-    yield _tag("h2", title)
-    yield f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+def _figures(drawings: dict[str, Callable[[Any], Any]]) -> Iterator[str]:
+    """Captions are text, so that the browser finds the fonts for any name."""
+    yield '<div class="figures">'
+    for caption, draw in drawings.items():
+        # Pyplot knows nothing of this figure, and no window shows it.
+        figure, image = drawing.matplotlib("figure").Figure(FIGURE, layout="constrained"), io.BytesIO()
+        draw(figure)
+        longest = max(
+            (len(one.get_text()) for one in figure.axes[-1].get_xticklabels() if one.get_rotation()), default=0
+        )
+        figure.set_figheight(FIGURE[1] + 0.07 * longest)
+        figure.savefig(image, format="png", dpi=160, pil_kwargs={"compress_level": 3})
+        source = base64.b64encode(image.getvalue()).decode()
+        yield f"<figure>{_tag('figcaption', caption)}"
+        yield f'<img alt="{escape(caption)}" src="data:image/png;base64,{source}"></figure>'
+    yield "</div>"
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in rows)]
-    return (
-        '<div style="overflow-x: auto"><table>\n' + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table></div>"
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """On a phone each row becomes a card, whose cells carry their headings."""
+    body = (
+        "".join(
+            f'<td data-label="{escape(label)}">{escape(cell)}</td>' for label, cell in zip(header, row, strict=True)
+        )
+        for row in rows
     )
+    head = "".join(_tag("th", cell) for cell in header)
+    return f"<table><thead><tr>{head}</tr></thead>\n" + "".join(f"<tr>{row}</tr>\n" for row in body) + "</table>"
 
 
 def _tag(name: str, text: str, style: str = "") -> str:
-    """All text reaches the page through here."""
     attribute = f' class="{style}"' if style else ""
     return f"<{name}{attribute}>{escape(text)}</{name}>"

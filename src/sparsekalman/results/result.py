@@ -1,11 +1,13 @@
 """What an inversion returns."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sparsekalman import storage
 from sparsekalman.methods.records import Alternative, Errors, Finding, Round
 from sparsekalman.results import plots, report, summary
+from sparsekalman.results.fits import Fit
 from sparsekalman.results.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -29,12 +31,12 @@ class Result(Outcome):
         return plots.convergence(ax, self)
 
     def plot_fit(self, ax: "Axes | None" = None) -> "Axes":
-        """The data, and the model's output at the estimate, with the outliers marked."""
-        return plots.fit(ax, self)
+        """The data beside the model's output, with outliers and any draws' band; for series, a panel for each."""
+        return Fit(self).plot(ax)
 
     def report(self, path: storage.PathLike) -> None:
         """Write one HTML page that works offline: the answer, the warnings, the alternatives and the plots."""
-        content, target = report.page(self), storage.locate(path)
+        content, target = report.page(self, Path(path).stem), storage.locate(path)
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(content, encoding="utf-8")
 
