@@ -1,5 +1,4 @@
 import ast
-import csv
 import errno
 import os
 import re
@@ -7,29 +6,28 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from html.parser import HTMLParser
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from cases import DATA, base_problem, run
 from distributed import LocalCluster
+from pages import Page, table
 
 import sparsekalman as sk
 from sparsekalman.external import cli, folders
-from sparsekalman.external.example.writing import TRUTH, write_example
+from sparsekalman.external.example.writing import TRUTH
 from sparsekalman.external.wording import for_a_study
 
-
-@pytest.fixture(scope="module")
-def example(tmp_path_factory):
-    write_example(folder := tmp_path_factory.mktemp("example"))
-    return folder
+RELEASED = Path(__file__).parent / "stored/v2_study"
 
 
 @pytest.fixture
-def study(example, tmp_path, monkeypatch):
-    shutil.copytree(example, tmp_path / "a study")
+def study(tmp_path, monkeypatch):
+    """The example of format 2, whose observations have no times."""
+    shutil.copytree(RELEASED, tmp_path / "a study", ignore=shutil.ignore_patterns("results"))
+    edit(tmp_path / "a study/study.toml", "budget = 20\n", "")
+    edit(tmp_path / "a study/study.toml", "python3", f"'{sys.executable}' -I -S")
     monkeypatch.chdir(tmp_path / "a study")
     return tmp_path / "a study"
 
@@ -40,28 +38,9 @@ def edit(path, old, new):
     path.write_text(text.replace(old, new), encoding="utf-8")
 
 
-def table(path):
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
 def assert_solved(folder, names=TRUTH):
     found = {row["name"]: float(row["estimate"]) for row in table(folder / "parameters.csv") if "active" in row["note"]}
     assert found == pytest.approx(dict(zip(names, TRUTH.values(), strict=True)), abs=1)
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text, self.sources = set(), "", []
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_a_study_with_awkward_names_and_a_gap_is_checked_solved_and_reported(study, capsys):
@@ -343,7 +322,7 @@ def test_no_advice_names_what_only_python_has():
 
 
 def test_a_study_and_results_of_format_2_go_on(tmp_path, capsys):
-    study = Path(shutil.copytree(Path(__file__).parent / "stored/v2_study", tmp_path / "study"))
+    study = Path(shutil.copytree(RELEASED, tmp_path / "study"))
     assert cli.main(["run", str(study)]) == 0
     assert "The same command with a larger budget" in capsys.readouterr().out
     edit(study / "study.toml", "budget = 20", "")

@@ -13,8 +13,7 @@ from sparsekalman.external import folders, outbox
 from sparsekalman.external.program import ProgramError
 from sparsekalman.external.study import Study, read_study
 from sparsekalman.problem.codes import missing_codes
-from sparsekalman.problem.problem import Problem, reduction
-from sparsekalman.results.summary import noise_deviations_of
+from sparsekalman.problem.problem import Problem, reduction, stated_deviations
 
 # The parameters are moved by these many prior deviations, until the outputs change.
 MOVES = (0.3, -1.0, 2.0, 0.03)
@@ -36,7 +35,7 @@ def check(path: Path, out: Path) -> None:
     began = time.monotonic()
     outputs = study.program(start)
     seconds = time.monotonic() - began
-    _print_observations(problem, outputs)
+    (_print_observations if problem.times is None else _print_series)(study, outputs)
     changed = _changed_by_a_move(study, outputs)
     print(
         f"\n{path} is in order: {problem}. One run, at the parameters' values, took {seconds:.2g} s. "
@@ -50,6 +49,8 @@ def remarks(study: Study) -> Iterator[str]:
     for file, columns in study.unused.items():
         if columns:
             yield f"these columns of {file} are not used: {', '.join(map(repr, columns))}"
+    if study.problem.times is not None and np.isnan(study.problem.data).any() and not study.options["draws"]:
+        yield "the missing observations get no intervals. For those, set draws = 100 under [solver]"
     yield from missing_codes(study.problem, "If it is one, leave the value empty")
     yield from (message for message, _ in _coarse_formats(study))
     found = list(folders.entries(program.folder, program.shared, program._skipped))
@@ -124,8 +125,21 @@ def _print_parameters(study: Study) -> None:
     print()
 
 
-def _print_observations(problem: Problem, outputs: Array) -> None:
-    deviations = noise_deviations_of(problem)
+def _print_series(study: Study, outputs: Array) -> None:
+    problem, times = study.problem, study.observations.times
+    assert times is not None
+    gaps, rows = (problem.data - outputs) / stated_deviations(problem), []
+    for name, own in study.program._wanted.rows.items():
+        seen, clock = own[~np.isnan(problem.data[own])], times.values[own]
+        span = ["–"] * 2 if np.isnan(clock).all() else [times.show(end) for end in (clock.min(), clock.max())]
+        means = [one[seen].mean() if seen.size else np.nan for one in (problem.data, outputs, gaps**2)]
+        rows.append((name, seen.size, own.size - seen.size, *span, *means[:2], np.sqrt(means[2])))
+    _print(("series", "readings", "missing", "from", "to", "mean", "model's", "rms gap / sd"), rows)
+
+
+def _print_observations(study: Study, outputs: Array) -> None:
+    problem = study.problem
+    deviations = stated_deviations(problem)
     columns = problem.output_names or (), problem.data, deviations, outputs, (problem.data - outputs) / deviations
     _print(("observation", "value", "sd", "model", "gap / sd"), zip(*columns, strict=True))
 
@@ -135,6 +149,6 @@ def _print(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None
         return cell if isinstance(cell, str) else "missing" if np.isnan(cell) else f"{cell:.6g}"
 
     lines = [list(map(text, row)) for row in (header, *rows)]
-    width = max(len(line[0]) for line in lines)
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     for name, *cells in lines:
-        print(f"{name:<{width}}", *(f"{cell:>12}" for cell in cells))
+        print(name.ljust(first), *(cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True)))

@@ -10,6 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sparsekalman.driver import checkpoints, locks
 from sparsekalman.driver.inversion import Inversion
 from sparsekalman.driver.solving import solve
@@ -19,13 +21,19 @@ from sparsekalman.external.checking import remarks
 from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS, REPORT
 from sparsekalman.external.study import Study, read_study
 from sparsekalman.external.wording import for_a_study
+from sparsekalman.problem.problem import Problem, replaced
 from sparsekalman.results import report
+from sparsekalman.results.result import Result
 
 CONNECT_SECONDS = 10
 # What a checkpoint's differences are called in a study.
 PARTS = {
     **dict.fromkeys(("problem.data", "problem.noise_cov", "problem.output_names"), "observations"),
-    **{f"problem.{name}": "parameters" for name in ("prior_cov", "prior_mean", "dim", "bounds", "names", "log")},
+    **{f"problem.{name}": "observations" for name in ("series", "times", "kinds")},
+    **{
+        f"problem.{name}": "parameters"
+        for name in ("prior_cov", "prior_mean", "dim", "bounds", "names", "log", "inactive_sd")
+    },
     **{name: name for name in ("command", "templates", "output")},
     "hyperprior": "sparse parameters or p",
 }
@@ -48,14 +56,25 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None, accept_changes:
             result = solve(
                 study.program, study.problem, executor=executor, checkpoint=out / CHECKPOINT, **study.options
             )
-        result = replace(result, warnings=tuple(map(for_a_study, result.warnings)))
+        result = replace(result, problem=_with_shares(study, result), warnings=tuple(map(for_a_study, result.warnings)))
         loading.join()
         # A closed pipe must not cost the files.
         try:
-            outbox.replace_results(out, {**exports.tables(result), REPORT: report.page(result).encode()})
+            outbox.replace_results(out, {**exports.tables(result), REPORT: report.page(result, study.name).encode()})
         finally:
             print(for_a_study(f"{result}\n\n{result.summary()}"))
     print(f"\nThe results are in {out}. Open {out / REPORT} in a browser.")
+
+
+def _with_shares(study: Study, result: Result) -> Problem:
+    """A missing observation's relative noise is a share of its prediction."""
+    observations = study.observations
+    if np.isnan(observations.shares).all():
+        return study.problem
+    deviations = np.where(
+        np.isnan(observations.shares), observations.deviations, observations.shares * result.prediction
+    )
+    return replaced(study.problem, noise_cov=deviations**2)
 
 
 def _load_plotting() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsekalman.problem.problem import output_name, parameter_name
 from sparsekalman.results.result import Result
-from sparsekalman.results.summary import noise_deviations, notes
+from sparsekalman.results.summary import notes
 
 
 def tables(result: Result) -> dict[str, bytes]:
@@ -19,10 +19,27 @@ def tables(result: Result) -> dict[str, bytes]:
     remarks = (said.get(index, "") for index in range(problem.dim))
     rows = zip(names, result.mean, *result.interval(), inclusion, remarks, strict=True)
 
-    data, prediction, deviations = problem.data.ravel(), result.prediction.ravel(), noise_deviations(result)
+    data, prediction, deviations = problem.data.ravel(), result.prediction.ravel(), result._deviations()
     kinds = np.where(np.isnan(data), "missing", np.where(np.isin(np.arange(data.size), result.outliers), "outlier", ""))
     labels = (output_name(problem, index) for index in range(data.size))
-    fit = zip(labels, data, deviations, prediction, (data - prediction) / deviations, kinds, strict=True)
+    when = (
+        {}
+        if problem.times is None or problem.series is None
+        else {"series": problem.series.tolist(), "time": problem.times.tolist()}
+    )
+    drawn = result.predictions is not None and len(result.predictions) > 0
+    ends = np.reshape(result.prediction_interval() if drawn else np.full(2 * data.size, np.nan), (2, -1))
+    fit = zip(
+        labels,
+        data,
+        deviations,
+        prediction,
+        (data - prediction) / deviations,
+        kinds,
+        *ends,
+        *when.values(),
+        strict=True,
+    )
 
     explanations = [
         (rank, one.probability, *entry)
@@ -31,7 +48,7 @@ def tables(result: Result) -> dict[str, bytes]:
     ]
     return {
         "parameters.csv": _csv(("name", "estimate", "lower", "upper", "inclusion", "note"), rows),
-        "fit.csv": _csv(("name", "observed", "sd", "predicted", "residual", "note"), fit),
+        "fit.csv": _csv(("name", "observed", "sd", "predicted", "residual", "note", "lower", "upper", *when), fit),
         "alternatives.csv": _csv(("rank", "probability", "name", "estimate"), explanations),
     }
 

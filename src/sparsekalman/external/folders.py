@@ -32,7 +32,7 @@ class Entry:
 def entries(folder: Path, shared: Collection[PurePosixPath] = (), skipped: Collection[Path] = ()) -> Iterator[Entry]:
     """Links within the folder stay links. The others are followed, so that no run can write through to an original."""
 
-    def within(source: Path, name: PurePosixPath, above: tuple[Path, ...]) -> Iterator[Entry]:
+    def below(source: Path, name: PurePosixPath, above: tuple[Path, ...]) -> Iterator[Entry]:
         for path in sorted(source.iterdir()):
             own, real = name / path.name, Path(os.path.realpath(path)) if path.is_symlink() else path
             if path in skipped:
@@ -47,9 +47,9 @@ def entries(folder: Path, shared: Collection[PurePosixPath] = (), skipped: Colle
                 yield Entry(own, real, "file" if real.is_file() else "broken")
             elif not (real / MANIFEST).exists():
                 yield Entry(own, real, "folder")
-                yield from within(real, own, (*above, real))
+                yield from below(real, own, (*above, real))
 
-    return within(folder, PurePosixPath(), (folder, *folder.parents))
+    return below(folder, PurePosixPath(), (folder, *folder.parents))
 
 
 def copy(found: Iterator[Entry], target: Path) -> None:
@@ -97,3 +97,10 @@ def _stamped(path: Path, earlier: str) -> str:
     if earlier.endswith(stamp) or not stat.S_ISREG(status.st_mode):
         return earlier
     return digest(path) + stamp * (time.time() - status.st_ctime > SETTLED_SECONDS)
+
+
+def within(argument: str, path: str | os.PathLike[str]) -> PurePosixPath:
+    relative = PurePosixPath(os.fspath(path).replace("\\", "/"))
+    if Path(path).is_absolute() or relative.is_absolute() or ".." in relative.parts or not relative.parts:
+        raise ValueError(f"{argument} has {str(path)!r}, but must name a file within the folder, relative to it")
+    return relative

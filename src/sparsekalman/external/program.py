@@ -1,21 +1,26 @@
 """An external program as a model."""
 
+import copy
 import hashlib
 import os
 import stat
 import tempfile
 import uuid
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsekalman.arrays import Array, as_floats, require_between
+from sparsekalman.arrays import Array, Mask, as_floats, require_between
 from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.errors import SetupError
 from sparsekalman.external import failures, folders, processes
-from sparsekalman.external.readings import read_outputs
+from sparsekalman.external.clocks import Times
+from sparsekalman.external.matching import Wanted
+from sparsekalman.external.sources import Source
 from sparsekalman.external.templates import Template
 from sparsekalman.external.text import nearest, read_text, tidy
 from sparsekalman.problem.problem import as_names
@@ -41,10 +46,14 @@ class Program(ExternalModel):
         folder: All that the program needs.
         templates: Files in `folder`. In the copy, `{{name}}` becomes that parameter's value with all its digits,
             and `{{name:12.4e}}` the same in that format.
-        output: The file that the program writes there: lines of a name and a number, or only numbers, in order.
-        names: The parameters' names, and `output_names` the outputs'.
+        output: The file that the program writes there: lines of a name and a number, or only numbers, in order. Or
+            a list, with a dict for each table or other text: `file`, and `time` or `pattern`; perhaps `time_format`,
+            and `start` with `time_unit`.
+        names: The parameters' names, and `output_names` the outputs'. With `times`, those are series, and may repeat.
         timeout: The seconds after which a run is ended, and has failed.
-        optional: The outputs that the program need not give. They are then NaN.
+        optional: The outputs that the program need not give, as names or a mask. They are then NaN. In `solve`, a
+            time series need not reach the missing observations.
+        times: For each of `output_names` a number or a date, to which its series is interpolated.
         failed_runs: Where the first few failed runs keep their folder and streams. By default a temporary folder.
         shared: Large files or folders in `folder` that the program only reads. A run gets a link to them, not a copy.
     """
@@ -54,14 +63,15 @@ class Program(ExternalModel):
         command: str,
         folder: PathLike,
         templates: Iterable[PathLike] | PathLike,
-        output: PathLike,
+        output: PathLike | Mapping[str, Any] | Sequence[PathLike | Mapping[str, Any]],
         names: Iterable[str],
         output_names: Iterable[str],
         timeout: float | None = None,
         *,
-        optional: Iterable[str] = (),
+        optional: Iterable[str] | Iterable[bool] = (),
         failed_runs: PathLike | None = None,
         shared: Iterable[PathLike] | PathLike = (),
+        times: Any = None,
     ) -> None:
         if not isinstance(command, str) or not command.strip():
             raise ValueError(f"command must be the text for the shell to run, not {command!r}")
@@ -70,12 +80,18 @@ class Program(ExternalModel):
         self.command, self.folder, self.timeout = command, Path(folder).expanduser().resolve(), timeout
         if not self.folder.is_dir():
             raise ValueError(f"folder {self.folder} does not exist")
-        self.names, self.output_names = _tidy_names("names", names), _tidy_names("output_names", output_names)
-        self.output, self.optional = _within("output", output), frozenset(map(tidy, optional))
+        self.names, self._wanted = _tidy_names("names", names), _wanted(output_names, times, optional)
+        self.output_names = tuple(self._wanted.names)
+        self.optional = frozenset(name for name, rows in self._wanted.rows.items() if self._wanted.optional[rows].all())
+        self._sources = [Source.of(one) for one in (output if isinstance(output, list | tuple) else [output])]
+        if not self._sources:
+            raise ValueError("output is empty")
+        self._written = [source.file for source in self._sources]
+        self.output = self._written[0]
         self._templates = {path: self._read(path) for path in _paths("templates", templates)}
         self.shared = frozenset(_paths("shared", shared))
-        if self.output in self._templates:
-            raise ValueError(f"{self.output} is both a template and the output, so a failed run could not be told")
+        for path in self._templates.keys() & self._written:
+            raise ValueError(f"{path} is both a template and the output, so a failed run could not be told")
         self._require_every_name()
         self._require_only_read()
         self._key = uuid.uuid4().hex
@@ -102,6 +118,13 @@ class Program(ExternalModel):
                 "of the model's, and the finished runs stand. Mend it, or set TMPDIR to another place, and go on"
             ) from error
 
+    def sparing(self, missing: Mask) -> "Program":
+        if self._wanted.times is None or missing.size != len(self.output_names):
+            return self
+        spared = copy.copy(self)
+        spared._wanted = replace(self._wanted, optional=self._wanted.optional | missing)
+        return spared
+
     def cancel(self) -> None:
         """End the runs that are under way in this process."""
         processes.cancel(self._key)
@@ -114,8 +137,13 @@ class Program(ExternalModel):
         values = [
             (str(path), one.pieces, [(slot.name, slot.rounding) for slot in one.slots]) for path, one in templates
         ]
-        parts = {"command": self.command, "templates": whole, "values": values, "output": str(self.output)}
-        own = {self.folder / path for path in (*self._templates, self.output)}
+        parts = {
+            "command": self.command,
+            "templates": whole,
+            "values": values,
+            "output": str(self.output) if self._sources == [Source(self.output)] else self._sources,
+        }
+        own = {self.folder / path for path in (*self._templates, *self._written)}
         found = folders.entries(self.folder, self.shared, {*self._skipped, *self._unwatched, *own, *apart})
         files = folders.digests(found, _files(earlier or {}))
         digests = {name: hashlib.sha256(ascii(part).encode()).hexdigest() for name, part in parts.items()}
@@ -154,7 +182,7 @@ class Program(ExternalModel):
         for path in self.shared:
             if not (self.folder / path).exists():
                 raise ValueError(f"shared has {str(path)!r}, which is not in {self.folder}")
-            for written in (*self._templates, self.output):
+            for written in (*self._templates, *self._written):
                 reached = Path(os.path.realpath(self.folder / written.parent), written.name)
                 if written.is_relative_to(path) or reached.is_relative_to((self.folder / path).resolve()):
                     raise ValueError(f"shared has {str(path)!r}, but every run writes {written}")
@@ -162,7 +190,8 @@ class Program(ExternalModel):
     def _run(self, scratch: Path, inputs: dict[PurePosixPath, bytes], since: int) -> Array:
         folder = scratch / "run"
         folders.copy(folders.entries(self.folder, self.shared, {*self._skipped, scratch}), folder)
-        (folder / self.output).unlink(missing_ok=True)
+        for name in self._written:
+            (folder / name).unlink(missing_ok=True)
         for name, content in inputs.items():
             mode = (self.folder / name).stat().st_mode
             (folder / name).unlink(missing_ok=True)
@@ -173,6 +202,8 @@ class Program(ExternalModel):
             raise ProgramError("the run was cancelled")
         try:
             outputs = self._outputs(folder, status)
+        except SetupError:
+            raise
         except ValueError as fault:
             failures.require_room(scratch, failed=True)
             raise ProgramError(failures.explained(str(fault), scratch, self.failed_runs)) from None
@@ -184,12 +215,27 @@ class Program(ExternalModel):
             raise ValueError(f"the command was ended after its timeout of {self.timeout:g} s")
         if status:
             raise ValueError(f"the command ended with {f'status {status}' if status > 0 else f'signal {-status}'}")
-        if not (folder / self.output).is_file():
+        for path in (path for path in self._written if not (folder / path).is_file()):
             files = (file.name for file in folder.iterdir() if not (self.folder / file.name).exists())
-            raise ValueError(f"the command wrote no {self.output}{nearest(self.output.name, files)}")
-        return np.array(
-            read_outputs(read_text(folder / self.output), str(self.output), self.output_names, self.optional)
-        )
+            raise ValueError(f"the command wrote no {path}{nearest(path.name, files)}")
+        return self._wanted.read({source: read_text(folder / source.file) for source in self._sources})
+
+
+def _wanted(output_names: Iterable[str], times: Any, optional: Iterable[str] | Iterable[bool]) -> Wanted:
+    clock = None if times is None else Times.of(times)
+    if clock is None:
+        names = _tidy_names("output_names", output_names)
+    else:
+        names = tuple(tidy(str(name)) for name in np.ravel(np.array(list(output_names), dtype=object)))
+        if len(names) != clock.values.size:
+            raise ValueError(f"times has {clock.values.size} entries, but output_names has {len(names)}")
+    spared = np.ravel(list(optional))
+    if spared.dtype != bool:
+        listed = {tidy(str(name)) for name in spared}
+        spared = np.array([name in listed for name in names])
+    if spared.size != len(names):
+        raise ValueError(f"optional is a mask of {spared.size} entries, but output_names has {len(names)}")
+    return Wanted(names, clock, spared)
 
 
 def _files(fingerprint: Mapping[str, str]) -> dict[str, str]:
@@ -197,7 +243,7 @@ def _files(fingerprint: Mapping[str, str]) -> dict[str, str]:
 
 
 def _paths(argument: str, paths: Iterable[PathLike] | PathLike) -> list[PurePosixPath]:
-    return [_within(argument, path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    return [folders.within(argument, path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 def _tidy_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
@@ -205,10 +251,3 @@ def _tidy_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
     if given is None:
         raise ValueError(f"{argument} must be a list of names, not None")
     return as_names(argument, map(tidy, given)) or ()
-
-
-def _within(argument: str, path: PathLike) -> PurePosixPath:
-    relative = PurePosixPath(os.fspath(path).replace("\\", "/"))
-    if Path(path).is_absolute() or relative.is_absolute() or ".." in relative.parts or not relative.parts:
-        raise ValueError(f"{argument} has {str(path)!r}, but must name a file within the folder, relative to it")
-    return relative

@@ -1,26 +1,41 @@
-"""Read a program's output file."""
+"""Read an output file that has one number for each name."""
 
+import csv
 import math
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 
+from sparsekalman.external.numbers import as_number, looks_numeric
+from sparsekalman.external.sheets import Sheet
 from sparsekalman.external.text import nearest, tidy
 
 SEPARATORS = re.compile(r"([=:,\s]+)")
-# Fortran writes D for E, and leaves the letter out before an exponent of three digits.
-NUMBER = re.compile(
-    r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+))?|([-+]?\d*\.\d+|[-+]?\d+\.)([-+]\d{3})", re.ASCII
-)
-# Stars are Fortran's sign that a number did not fit its field.
-NO_NUMBER = re.compile(r"\*+|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 
 
-def as_number(token: str) -> float | None:
-    """NaN for a token that stands where a number should, and `None` for any other word."""
-    if match := NUMBER.fullmatch(token):
-        value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
-        return value if math.isfinite(value) else math.nan
-    return math.nan if NO_NUMBER.fullmatch(token) else None
+class NothingFound(ValueError, LookupError):
+    """The file has none of the names."""
+
+
+def named_values(text: str, file: str, names: Collection[str]) -> list[tuple[int, str, str]]:
+    """The line, name and number of each of `names`: from lines of a name and a number, or else from a table."""
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
+    labelled = ((number, *_split(line)) for number, line in lines)
+    found = [entry for entry in labelled if entry[1] in names and as_number(entry[2]) is not None]
+    if len(found) >= len(names):
+        return found
+    if sheet := Sheet.find(file, text, lambda headings: {"name", "value"} <= set(headings)):
+        label, value = sheet.column("name") or 0, sheet.column("value") or 0
+        pairs = [(line, row[label], row[value]) for line, row in sheet.rows(footers=True)]
+    else:
+        rows = (
+            (number, next(csv.reader([line.rstrip(",;")], delimiter=mark)))
+            for number, line in lines
+            for mark in ",;\t"
+            if mark in line
+        )
+        pairs = [(number, tidy(row[0]), tidy(row[1])) for number, row in rows if len(row) == 2]
+    rest = [(line, name, text.replace(",", ".")) for line, name, text in pairs if name in names and looks_numeric(text)]
+    return max(found, rest, key=len)
 
 
 def read_outputs(text: str, file: str, names: Sequence[str], optional: Container[str]) -> list[float]:
@@ -28,7 +43,7 @@ def read_outputs(text: str, file: str, names: Sequence[str], optional: Container
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
     labelled = [(number, *_split(line)) for number, line in lines]
     wanted = set(names)
-    found = [entry for entry in labelled if entry[1] in wanted and as_number(entry[2]) is not None]
+    found = named_values(text, file, wanted)
     tokens = [(number, token) for number, line in lines for token in re.findall(r"[^,;\s]+", line)]
     # Names may be numbers themselves.
     by_name = len(found) == len(lines) or {name for _, name, _ in found} == wanted
@@ -47,7 +62,9 @@ def read_outputs(text: str, file: str, names: Sequence[str], optional: Container
         values[name] = number, value
     for name in names:
         if name not in values and name not in optional:
-            raise ValueError(_missing(file, name, [entry for entry in labelled if entry[1] not in values]))
+            raise (ValueError if values else NothingFound)(
+                _missing(file, name, [entry for entry in labelled if entry[1] not in values])
+            )
     return [values[name][1] if name in values else math.nan for name in names]
 
 

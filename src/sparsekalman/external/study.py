@@ -9,7 +9,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sparsekalman.driver.inversion import Inversion
+from sparsekalman.external.observations import Observations, read_rows, read_series
 from sparsekalman.external.outbox import FAILED_RUNS
 from sparsekalman.external.program import Program, UnusedParameter
 from sparsekalman.external.tables import Row, read_table
@@ -20,21 +23,25 @@ from sparsekalman.problem.hyperpriors import Lp
 from sparsekalman.problem.problem import Problem
 
 # The keys of each table of the file, with their types. A key of `OPTIONAL` may be left out.
-TOP = {"parameters": str, "observations": str, "encoding": str, "model": dict, "solver": dict}
+SERIES = {"file": str, "time": str, "sd": int | float | str | dict, "kind": str | dict, "time_format": str}
+TOP = {"name": str, "parameters": str, "observations": str | dict, "encoding": str, "model": dict, "solver": dict}
 MODEL = {
     "command": str,
     "folder": str,
     "templates": list | str,
-    "output": str,
+    "output": str | list | dict,
     "timeout": int | float,
     "shared": list | str,
 }
-SOLVER = {"method": str, "seed": int, "p": int | float, "outer_iterations": int, "tol": int | float}
-OPTIONAL = {"encoding", "solver", "timeout", "shared", *SOLVER}
+SOLVER = {"method": str, "seed": int, "p": int | float, "outer_iterations": int, "tol": int | float, "draws": int}
+OPTIONAL = {"name", "time", "sd", "kind", "time_format", "encoding", "solver", "timeout", "shared", *SOLVER}
 WANTED = {
     str: "text in quotes",
     dict: "a table",
     list | str: "a list of file names",
+    str | dict: "text in quotes, or a table",
+    str | list | dict: "a file's name, or tables [[model.output]]",
+    int | float | str | dict: 'a number, a share such as "5%", or a table of those',
     int: "a whole number",
     bool: "true or false",
 }
@@ -44,6 +51,8 @@ WANTED = {
 class Study:
     """`options` are keywords of `solve`. `unused` has each table's columns that were not read."""
 
+    name: str
+    observations: Observations
     problem: Problem
     program: Program
     options: dict[str, Any]
@@ -56,26 +65,39 @@ def read_study(path: Path, out: Path) -> Study:
     source = _Source(path, read_text(path).replace("\xa0", " "))
     top = source.checked(source.parsed(), TOP)
     model = source.checked(top["model"], MODEL)
-    files = tuple(source.file(key, top[key]) for key in ("parameters", "observations"))
+    keys = top["observations"] if isinstance(top["observations"], dict) else {"file": top["observations"]}
+    source.checked(keys, SERIES)
+    files = source.file("parameters", top["parameters"]), source.file("observations", keys["file"])
     try:
         code_page = top.get("encoding")
         b"a".decode(code_page or "ascii", errors="replace")
     except LookupError:
         raise ValueError(f"{source.place('encoding')}: {code_page!r} is not a code page, as 'cp1251' is") from None
-    parameters = read_table(files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse"), code_page)
-    observations = read_table(files[1], ("name", "value", "sd"), (), code_page)
+    parameters = read_table(
+        files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse", "inactive_sd"), code_page
+    )
+    observations = _observations(source, files[1], keys, code_page)
     problem = _problem(parameters, observations)
     sparse = [row.flag("sparse", True) for row in parameters]
     options = _options(source, top.get("solver", {}), sparse)
     with source.blaming(top.get("solver", {})):
         Inversion(problem, **options)
-    program = _program(source, model, problem, parameters, out / FAILED_RUNS)
+    program = _program(source, model, observations, parameters, out / FAILED_RUNS)
     if out.resolve() == program.folder:
         raise ValueError(f"{out} is the model's folder, which every run copies. Give another --out")
     program._skipped.add(out.resolve())
+    whole = path.resolve()
     # These are compared by what they say.
     program._unwatched.update(file.parent.resolve() / file.name for file in (path, *files))
-    return Study(problem, program, options, sparse, {files[0]: parameters.unused, files[1]: observations.unused})
+    return Study(
+        top.get("name", whole.parent.name if whole.stem == "study" else whole.stem),
+        observations,
+        problem,
+        program,
+        options,
+        sparse,
+        {files[0]: parameters.unused, files[1]: observations.unused},
+    )
 
 
 @dataclass(frozen=True)
@@ -100,7 +122,10 @@ class _Source:
                 raise ValueError(f"{self.place(key)}: {key!r} is not a key here{nearest(key, kinds)}")
             kind = kinds[key]
             right = isinstance(value, kind) and (kind in (bool, object) or not isinstance(value, bool))
-            if not right or (isinstance(value, list) and not all(isinstance(entry, str) for entry in value)):
+            if not right or (
+                isinstance(value, list)
+                and not all(isinstance(entry, str | dict if key == "output" else str) for entry in value)
+            ):
                 raise ValueError(f"{self.place(key)}: {key} must be {WANTED.get(kind, 'a number')}, not {value!r}")
         for key in kinds:
             if key not in table and key not in OPTIONAL and key not in optional:
@@ -126,12 +151,47 @@ class _Source:
             raise
 
 
-def _problem(parameters: list[Row], observations: list[Row]) -> Problem:
+def _observations(source: _Source, path: Path, keys: dict[str, Any], code_page: str | None) -> Observations:
+    if list(keys) == ["file"]:
+        return read_rows(path, code_page)
+    if "time" not in keys:
+        raise ValueError(f"{source.place('observations')}: the key 'time' is missing, which names the time column")
+    for key, kind in (("sd", int | float | str), ("kind", str)):
+        if isinstance(keys.get(key), dict):
+            source.checked(keys[key], dict.fromkeys(keys[key], kind))
+    return read_series(path, keys, code_page)
+
+
+def _problem(parameters: list[Row], observations: Observations) -> Problem:
     means, variances, lower, upper, log = zip(*map(_parameter, parameters), strict=True)
-    data, noise = zip(*map(_observation, observations), strict=True)
-    names, output_names = ([row.cells["name"] for row in rows] for rows in (parameters, observations))
-    bounded = any(map(math.isfinite, lower + upper))
-    return Problem(data, noise, variances, means, None, (lower, upper) if bounded else None, names, log, output_names)
+    return Problem(
+        observations.values,
+        observations.deviations**2,
+        variances,
+        means,
+        bounds=(lower, upper) if any(map(math.isfinite, lower + upper)) else None,
+        names=[row.cells["name"] for row in parameters],
+        log=log,
+        output_names=observations.labels(),
+        # With no times each row is a series of its own, since it may be unrelated to its neighbours.
+        series=observations.series,
+        times=observations.times and observations.times.for_a_problem(),
+        kinds=observations.kinds,
+        inactive_sd=_inactive(parameters),
+    )
+
+
+def _inactive(parameters: list[Row]) -> list[float] | None:
+    given = [row.number("inactive_sd", math.nan) for row in parameters]
+    if all(map(math.isnan, given)):
+        return None
+    for row, value in zip(parameters, given, strict=True):
+        if value < 0 or (math.isnan(value) and row.flag("sparse", True) and row.number("sd") > 0):
+            raise ValueError(
+                f"{row.place}: for {row.cells['name']!r}, inactive_sd must be 0 or more. "
+                "To have it learned, leave it empty for all parameters"
+            )
+    return np.nan_to_num(given).tolist()
 
 
 def _parameter(row: Row) -> tuple[float, float, float, float, bool]:
@@ -148,14 +208,6 @@ def _parameter(row: Row) -> tuple[float, float, float, float, bool]:
     return value, deviation * deviation, lower, upper, log
 
 
-def _observation(row: Row) -> tuple[float, float]:
-    value = row.number("value", math.nan)
-    deviation = 1.0 if math.isnan(value) else row.number("sd")
-    if deviation <= 0:
-        raise ValueError(f"{row.place}: for {row.cells['name']!r}, sd must be positive")
-    return value, deviation * deviation
-
-
 def _options(source: _Source, solver: dict[str, Any], sparse: list[bool]) -> dict[str, Any]:
     methods = {kind.__name__.casefold(): kind for kind in METHODS}
     name = str(solver.get("method", "adaptive"))
@@ -168,31 +220,31 @@ def _options(source: _Source, solver: dict[str, Any], sparse: list[bool]) -> dic
         return {
             "method": kind(**{key: value for key, value in solver.items() if key in own}),
             "hyperprior": Lp(solver.get("p", 0.5), on=None if all(sparse) else sparse),
-            "seed": solver.get("seed", 0),
+            **{key: solver.get(key, 0) for key in ("seed", "draws")},
             **{key: solver.get(key) for key in ("outer_iterations", "tol")},
         }
 
 
 def _program(
-    source: _Source, model: dict[str, Any], problem: Problem, parameters: list[Row], failed_runs: Path
+    source: _Source, model: dict[str, Any], observations: Observations, parameters: list[Row], failed_runs: Path
 ) -> Program:
-    assert problem.names is not None and problem.output_names is not None
+    names = [row.cells["name"] for row in parameters]
     for written in PLACEHOLDER.findall(model["command"]):
-        if {tidy(written), tidy(written.rpartition(":")[0])} & set(problem.names):
+        if {tidy(written), tidy(written.rpartition(":")[0])} & set(names):
             raise ValueError(
                 f"{source.place('command')}: {{{{{written}}}}} stands in the command, where nothing is filled in. "
                 "Put it in a template, which may be a script that the command runs"
             )
-    missing = [name for name, value in zip(problem.output_names, problem.data, strict=True) if math.isnan(value)]
     arguments = {**model, "folder": source.file("folder", model["folder"])}
     try:
         with source.blaming(model):
             return Program(
                 **arguments,
-                names=problem.names,
-                output_names=problem.output_names,
-                optional=missing,
+                names=names,
+                output_names=observations.series,
+                times=observations.times,
+                optional=np.isnan(observations.values),
                 failed_runs=failed_runs,
             )
     except UnusedParameter as error:
-        raise ValueError(f"{parameters[problem.names.index(error.name)].place}: {error}") from None
+        raise ValueError(f"{parameters[names.index(error.name)].place}: {error}") from None

@@ -14,8 +14,10 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+LARGEST_FILE = 200 * 10**6
 # What editors and web pages leave in text without showing it.
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"))
+HIDDEN = re.compile(f"[{''.join(map(chr, INVISIBLE))}]")
 # For each byte that is no part of UTF-8, as `surrogateescape` gives it, its letter in Windows-1252.
 WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
@@ -36,7 +38,7 @@ def decode(raw: bytes, code_page: str | None = None) -> str:
         return raw.decode(wide, errors="replace")
     if code_page is not None and not is_unicode(raw):
         return raw.decode(code_page, errors="replace")
-    return raw.decode("utf-8", errors="surrogateescape").translate(WESTERN)
+    return raw.decode("ascii") if raw.isascii() else raw.decode("utf-8", errors="surrogateescape").translate(WESTERN)
 
 
 def is_unicode(raw: bytes) -> bool:
@@ -45,14 +47,18 @@ def is_unicode(raw: bytes) -> bool:
 
 def read_text(path: Path, code_page: str | None = None) -> str:
     """With plain line ends."""
+    if (size := path.stat().st_size) > LARGEST_FILE:
+        raise ValueError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {LARGEST_FILE / 1e6:,.0f} MB. Thin it out")
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook, not text. Save it as CSV")
-    return re.sub(r"\r+\n|\r", "\n", decode(raw, code_page)).translate(INVISIBLE)
+    return HIDDEN.sub("", re.sub(r"\r+\n|\r", "\n", decode(raw, code_page)))
 
 
 def tidy(name: str) -> str:
     """The one spelling of names that look alike."""
+    if name.isascii() and name.isprintable():
+        return name.strip()
     return unicodedata.normalize("NFC", name).translate(INVISIBLE).replace("\xa0", " ").strip()
 
 
