@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsekalman as sk
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def bent(u):
@@ -90,7 +90,7 @@ def kill_at(last, method, path, workers=0):
     """Gives the runs started so far, in all calls for this path."""
     log = path.with_suffix(".log")
     program = KILLED.format(log=str(log), last=last, method=method, path=str(path), workers=workers)
-    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent).returncode == -9
+    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[1]).returncode == -9
     return log.stat().st_size
 
 
@@ -333,7 +333,7 @@ def test_a_second_writer_is_refused_and_costs_the_first_nothing(path):
             ):
                 with pytest.raises(ValueError, match="another solve is writing"):
                     second()
-            done = subprocess.run([sys.executable, "-c", other], cwd=Path(__file__).parent, capture_output=True)
+            done = subprocess.run([sys.executable, "-c", other], cwd=Path(__file__).parents[1], capture_output=True)
             assert b"another solve is writing" in done.stderr
         if len(model.inputs) == 13:
             assert sk.Inversion.load(path).evaluations == 12

@@ -14,7 +14,9 @@ from sparsekalman.driver import memory
 
 def in_a_new_process(program):
     program = f"from cases import *\n{program}"
-    done = subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parent, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 

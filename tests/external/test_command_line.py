@@ -19,7 +19,7 @@ from sparsekalman.external import cli, folders
 from sparsekalman.external.example.writing import TRUTH
 from sparsekalman.external.wording import for_a_study
 
-RELEASED = Path(__file__).parent / "stored/v2_study"
+RELEASED = Path(__file__).parents[1] / "stored/v2_study"
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables.claims import Check, least_curvature, verdict
 from sparsekalman.paper.tables.printed import printed_values
 
-PROJECT = Path(__file__).parents[1]
+PROJECT = Path(__file__).parents[2]
 SETTINGS = config.load(PROJECT / "config", {})
 pytestmark = pytest.mark.filterwarnings("ignore::sparsekalman.InversionWarning")
 

@@ -18,7 +18,7 @@ from sparsekalman.paper.store import read_rows
 
 # One worker builds, and runs them all.
 pytestmark = [pytest.mark.workflow, pytest.mark.xdist_group("workflow")]
-PROJECT = Path(__file__).parents[1]
+PROJECT = Path(__file__).parents[2]
 
 
 def snakemake(folder, *arguments, fails=False, python=sys.executable):
