@@ -216,7 +216,7 @@ def test_inversions_on_several_threads_leave_the_blas_limit_as_it_was():
     script = """
 from concurrent.futures import ThreadPoolExecutor
 from cases import run
-from test_executors import blas_threads, sk
+from driver.test_executors import blas_threads, sk
 before = blas_threads()
 with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda _: run(sk.IEKFSL(30, 10), vectorized=True), range(8)))

@@ -188,7 +188,7 @@ def test_the_example_is_checked_solved_forecast_and_reported(tmp_path, capsys):
     page = Page(tmp_path / "results/report.html")
     places = [
         page.text.index(words)
-        for words in ("Outfalls on the river", "outfall_12 has changed", "Forecasts", "prior value")
+        for words in ("Outfalls on the river", "outfall_12 has changed", "Forecasts", "Parameters")
     ]
     assert places == sorted(places)
     assert len(page.sources) == 3 + 2

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from sparsekalman.external.numbers import looks_numeric
@@ -34,19 +35,16 @@ class Sheet:
     def find(cls, file: str, text: str, score: Callable[[list[str]], float], guessed: bool = False) -> "Sheet | None":
         """The header is the first row, under whichever delimiter, whose cells in lower case `score` best."""
         candidates = []
-        for line, row in enumerate(text.split("\n", TITLE_ROWS)[:TITLE_ROWS], start=1):
+        for line, (row, below) in enumerate(pairwise([*text.split("\n", TITLE_ROWS)[:TITLE_ROWS], ""]), start=1):
             for delimiter in DELIMITERS:
-                spaced = row.expandtabs(1).strip() if delimiter == " " else row
-                cells = next(
-                    csv.reader([spaced[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True), []
-                )
-                header = [tidy(cell) for cell in cells]
+                header = _cells(row, delimiter)
                 # Programs often write their header as a comment.
-                bare = [header[0].lstrip("#% "), *header[1:]] if header and header[0].startswith(("#", "%")) else header
-                for one in (header, bare[1:] if delimiter == " " and bare and not bare[0] else bare):
-                    candidates.append(
-                        (score([heading.casefold() for heading in one]), -DELIMITERS.index(delimiter), -line, one)
-                    )
+                if header and header[0].startswith(("#", "%")):
+                    header[0] = header[0].lstrip("#% ")
+                    spare = not header[0] and delimiter == " " and len(_cells(below, delimiter)) != len(header)
+                    header = header[spare:]
+                points = score([heading.casefold() for heading in header])
+                candidates.append((points, -DELIMITERS.index(delimiter), -line, header))
         points, order, line, header = max(candidates, key=lambda candidate: candidate[:3])
         return cls(file, text, DELIMITERS[-order], -line, header, guessed) if points > 0 else None
 
@@ -116,6 +114,11 @@ class Sheet:
                 line = reader.line_num + 1
         except csv.Error as error:
             raise ValueError(f"{self.place(line)}: {error}") from None
+
+
+def _cells(row: str, delimiter: str) -> list[str]:
+    text = (row.expandtabs(1).strip() if delimiter == " " else row)[: csv.field_size_limit()]
+    return [tidy(cell) for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
 
 
 def _check_length(place: str, cells: list[str], header: list[str], delimiter: str) -> None:

@@ -43,7 +43,8 @@ class Fit:
         """Each one's observations in time. There are none for a plain list of observations."""
         problem, layout = self.result.problem, arrangement(self.result.problem)
         count = len(layout.series_names)
-        if count == problem.data.size or (count == 1 and problem.times is None):
+        unlabelled = problem.times is None and (count == 1 or (problem.series is None and problem.output_names))
+        if count == problem.data.size or unlabelled:
             return []
         order = np.lexsort((layout.times, layout.series))
         return np.split(order, np.cumsum(np.bincount(layout.series))[:-1])

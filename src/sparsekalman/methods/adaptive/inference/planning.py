@@ -1,5 +1,6 @@
 """Decide on the linear model where to go: the Gaussian prior of the next step, and the objective to judge it by."""
 
+import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
 
 # Backward elimination starts from every parameter if there are no more than this.
 LARGEST_START = 80
+REMEMBERED_RANKINGS = 8
 
 
 class Plan(ABC):
@@ -102,7 +104,18 @@ class Confined(Plan):
 
 def ranking(surrogate: Surrogate) -> tuple[list[int], int]:
     """The sparse columns by their size under the paper's alternation, and how many of them it keeps."""
-    effects = np.abs(reweighting.effects(surrogate, reweighting.anneal(surrogate)))
+    # The rounds that settle a search all ask for this, on one linear model.
+    key = (
+        surrogate.variance,
+        *(
+            zlib.crc32(np.ascontiguousarray(one).data)
+            for one in (surrogate.responses, surrogate.residual, surrogate.origin)
+        ),
+    )
+    if (effects := surrogate.task.memo.get(key)) is None:
+        if len(surrogate.task.memo) >= REMEMBERED_RANKINGS:
+            surrogate.task.memo.clear()
+        effects = surrogate.task.memo[key] = np.abs(reweighting.effects(surrogate, reweighting.anneal(surrogate)))
     return np.flatnonzero(surrogate.sparse)[np.argsort(-effects, kind="stable")].tolist(), int(np.sum(effects > 1))
 
 

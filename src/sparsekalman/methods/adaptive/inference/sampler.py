@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.special import softmax
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive.inference.supports import SCORE_WINDOW, Candidate, Support
@@ -50,7 +49,9 @@ class Chain:
         return self._fits[support, world]
 
     def world_weights(self, support: Support) -> Array:
-        return softmax(-self._scores(support) / 2)
+        scores = self._scores(support)
+        odds = np.exp((scores.min() - scores) / 2)
+        return odds / odds.sum()
 
     def score(self, support: Support) -> float:
         """−2 log of its posterior probability, up to a constant."""

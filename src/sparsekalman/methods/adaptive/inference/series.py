@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import logsumexp
 
 from sparsekalman.arrays import Array, Indices
 from sparsekalman.problem.arrangement import Arrangement
@@ -156,8 +155,8 @@ class Readings:
         found = [(common[row, column] + volumes.sum(), shape, costs[row])]
         if np.unique(self.kinds).size > 1:
             # Each kind's level is summed over, and half of its prior rests on 1.
-            prior = -level_costs / 2 - logsumexp(-level_costs / 2)
-            separate = -2 * logsumexp(prior - table / 2, axis=2).sum(axis=1) + costs
+            prior = -level_costs / 2 - np.logaddexp.reduce(-level_costs / 2)
+            separate = -2 * np.logaddexp.reduce(prior - table / 2, axis=2).sum(axis=1) + costs
             row = np.argmin(separate)
             own = np.argmin(table[row] + level_costs, axis=1)
             cost = separate[row] - table[row, np.arange(own.size), own].sum()
