@@ -203,6 +203,8 @@ def test_rows_without_times_learn_no_drift_but_say_to_give_them(tmp_path, capsys
     rows = table(study / "observations.csv")
     drifted = (f"{row['name']},{float(row['value']) + 0.1 * np.sin(n / 1.7):.4f},0.03\n" for n, row in enumerate(rows))
     (study / "observations.csv").write_text("name,value,sd\n" + "".join(drifted))
+    parameters = (study / "parameters.csv").read_text()
+    (study / "parameters.csv").write_text(parameters.replace("lower", "lower,inactive_sd").replace(",30,0", ",30,0,0"))
     settings = (
         (study / "study.toml").read_text().replace("budget = 20", "").replace("python3", f"'{sys.executable}' -I -S")
     )

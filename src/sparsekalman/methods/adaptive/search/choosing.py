@@ -22,7 +22,7 @@ MOST_AIMS = 3
 # After this many changes of aim with the fit no better, the support stays as it is.
 MOST_CHANGES = 12
 # Once observations have been taken back this often with the fit no better, the outliers stay as they are.
-MOST_FLIPS = 3
+MOST_FLIPS = 2
 MOST_OUTLYING_SHARE = 0.25
 
 

@@ -42,9 +42,9 @@ def is_poor(task: Task, search: Search) -> bool:
 
 
 def stated_excess(task: Task, search: Search) -> float:
-    """The mean square of the residuals, with no learned error to excuse them."""
+    """The mean square of the best fit's residuals, before any learned error excused them or dropped a term."""
     surrogate = search.with_noise(learned=None).surrogate(task)
-    return squares(surrogate.residual) / surrogate.variance / surrogate.observations
+    return min([squares(surrogate.residual), *search.belief.lessons]) / surrogate.variance / surrogate.observations
 
 
 def is_drowned(task: Task, search: Search) -> bool:

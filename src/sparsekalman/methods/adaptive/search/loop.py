@@ -35,6 +35,7 @@ from sparsekalman.methods.records import Round
 
 MOST_REPLANS = 4
 COOLING = 10
+FEW_TERMS = 6
 
 
 def begin(lab: Lab, inherited: Inheritance | None) -> Asking[Search]:
@@ -107,9 +108,9 @@ def _settle(lab: Lab, search: Search, stop_reason: str) -> Asking[Search]:
         )
     # The misfit at a local minimum should not be learned as errors of the data's.
     if search.belief.lessons or not restarts.is_due(lab, search, judging.FAR_OFF):
-        # Nor should a stand-in's, so the suspects are run before any error is learned.
+        # Nor should a stand-in's, so the suspects are run first, unless many terms may yet be dropped.
         final = not learning.is_due(lab, search)
-        if selects(lab.task):
+        if selects(lab.task) and (final or np.count_nonzero(search.site.x[lab.task.sparse]) <= FEW_TERMS):
             hopeful = not judging.is_hopeless(lab.task, search)
             if hopeful and (refreshed := (yield from reviewing.refresh_stand_ins(lab, search))):
                 return refreshed
