@@ -1,5 +1,6 @@
 """Draws from the posterior, their intervals, and what to measure next."""
 
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -117,3 +118,13 @@ def test_the_first_suggestion_tells_twins_apart_and_its_copy_is_not_second():
     copies = sk.Problem([np.nan] * 3 + [0], 0.01, 1.0, dim=3)
     twice = sk.solve(lambda u: np.array([u[0], u[0], u[1] / 2, u[2]]), copies, hyperprior=None, draws=100, seed=0)
     assert twice.next_measurements()[1] == 2
+
+
+def test_the_prediction_is_whole_even_if_the_estimate_is_a_mean_of_runs_around_it():
+    def rough(u):
+        return linear(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.01, 40)
+
+    model = Counted(rough)
+    result = run(sk.Adaptive(), model, base_problem(data=GAPPY))
+    assert_allclose(result.prediction, linear(result.mean), atol=0.05)
+    assert result.evaluations == len(model.inputs)

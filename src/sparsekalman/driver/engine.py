@@ -18,6 +18,7 @@ from sparsekalman.driver.vetting import Ledger, failure, vet
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.methods.base import Inspector, Method, State
 from sparsekalman.methods.catalogue import Adaptive
+from sparsekalman.methods.task import Batch
 from sparsekalman.problem.problem import reduction
 from sparsekalman.results.assembly import assemble
 from sparsekalman.results.result import Result
@@ -37,6 +38,8 @@ class Snapshot:
     gaps: Gaps = field(default_factory=Gaps)
     progress: Progress | None = None
     forecast: Forecast | None = None
+    # The estimate, while it waits for a run that gives its missing outputs.
+    unseen: Array | None = None
 
 
 @dataclass
@@ -74,6 +77,8 @@ class Engine:
         snapshot = self.snapshot
         if snapshot.result is None:
             return snapshot.state.request
+        if snapshot.unseen is not None:
+            return snapshot.unseen[None]
         return snapshot.state.request[:0] if snapshot.forecast is None else snapshot.forecast.request
 
     @property
@@ -122,18 +127,8 @@ class Engine:
         problem = self.arguments.problem
         with blas_threads_for(task.problem.dim, task.problem.data.size, runs.finished.size):
             batch, ledger = vet(problem, runs, before.ledger)
-            if before.result is not None and before.forecast is not None:
-                forecast = forecasting.told(before.forecast, runs.outputs, batch, self._inspector(before))
-                failures = before.result.failures + ledger.failures - before.ledger.failures
-                result = replace(
-                    before.result,
-                    evaluations=ledger.evaluations,
-                    failures=failures,
-                    first_failures=ledger.first_failures,
-                )
-                self.snapshot = self._drawing(
-                    replace(before, ledger=ledger, result=result, forecast=forecast, progress=None)
-                )
+            if before.result is not None:
+                self.snapshot = self._after_the_method(before, runs.outputs, batch, ledger)
                 return
             self._rng.bit_generator.state = before.random_state
             try:
@@ -162,10 +157,28 @@ class Engine:
             elif self.done:
                 self.snapshot = self._drawing(before)
 
+    def _after_the_method(self, before: Snapshot, outputs: Array, batch: Batch, ledger: Ledger) -> Snapshot:
+        result, forecast = before.result, before.forecast
+        assert result is not None
+        failures = result.failures + ledger.failures - before.ledger.failures
+        result = replace(
+            result, evaluations=ledger.evaluations, failures=failures, first_failures=ledger.first_failures
+        )
+        if before.unseen is None and forecast is not None:
+            forecast = forecasting.told(forecast, outputs, batch, self._inspector(before))
+        elif batch.ok[0]:
+            data = result.problem.data
+            result = replace(
+                result, prediction=np.where(np.isnan(data), outputs.reshape(data.shape), result.prediction)
+            )
+        return self._drawing(
+            replace(before, ledger=ledger, result=result, forecast=forecast, unseen=None, progress=None)
+        )
+
     def _drawing(self, snapshot: Snapshot) -> Snapshot:
         """Asking for the draws that are still to be run, if the method has ended."""
         forecast = snapshot.forecast
-        if snapshot.result is None or not self.draws:
+        if snapshot.result is None or snapshot.unseen is not None or not self.draws:
             return snapshot
         if forecast is None or len(forecast.points) < min(self.draws, len(snapshot.result.ensemble)):
             forecast = forecasting.extended(forecast, snapshot.result, self.draws, self._inspector(snapshot))
@@ -183,12 +196,15 @@ class Engine:
         return self._inspecting[1]
 
     def _snapshot_at(self, state: State, ledger: Ledger, gaps: Gaps) -> Snapshot:
-        random_state, result = _random_state(self._rng), None
+        random_state, result, unseen = _random_state(self._rng), None, None
         if not state.stop_reason and runs_short(self.method._next_floats(self.arguments.task, state)):
             state = replace(state, stop_reason="memory")  # type: ignore[type-var]
         if state.stop_reason:
             estimate = self.method._finish(self.arguments.task, state, self._rng)
             self._inspecting = (state, estimate.inspector) if self.draws else None
+            # A rough model's estimate is a mean of runs around it, and an early start's has been forgotten.
+            if self._missing.size and not gaps.has(estimate.mean) and ledger.evaluations < self.method._budget:
+                unseen = estimate.mean
             result = assemble(
                 self.arguments.problem,
                 type(self.method).__name__,
@@ -198,7 +214,7 @@ class Engine:
                 gaps.at(estimate.mean),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),
             )
-        return self._drawing(Snapshot(state, ledger, random_state, result, gaps))
+        return self._drawing(Snapshot(state, ledger, random_state, result, gaps, unseen=unseen))
 
     @cached_property
     def _missing(self) -> Array:

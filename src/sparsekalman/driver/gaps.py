@@ -8,7 +8,7 @@ import numpy as np
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.task import Batch
 
-# An estimate is always a run that fitted well a short while ago.
+# An estimate is nearly always a run that fitted well a short while ago.
 KEPT_A_BATCH, KEPT_IN_ALL = 16, 256
 
 
@@ -30,8 +30,11 @@ class Gaps:
         keys = tuple(key for key in dict.fromkeys([*map(_key, estimates), *recent]) if key in known)
         return Gaps(keys, np.array([known[key] for key in keys]))
 
+    def has(self, point: Array) -> bool:
+        return _key(point) in self.keys
+
     def at(self, point: Array) -> Array | float:
-        return self.values[self.keys.index(_key(point))] if _key(point) in self.keys else np.nan
+        return self.values[self.keys.index(_key(point))] if self.has(point) else np.nan
 
 
 def _key(point: Array) -> int:

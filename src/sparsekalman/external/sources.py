@@ -126,6 +126,8 @@ class Source:
         if self.pattern is not None and (names := list(dict.fromkeys(entry.name for entry in self._matches(text)))):
             return f"in {self.file} the pattern finds {some_of(names)}{nearest(name, names)}"
         if self.time is not None and (sheet := self._sheet(text, {})):
+            if sheet.column(name) is not None:
+                return f"that column of {self.file} has no values"
             return f"{self.file} has the columns {some_of(sheet.header)}{nearest(name, sheet.header)}"
         return f"{self.file} {opening(text)}"
 

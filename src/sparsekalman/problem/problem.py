@@ -175,6 +175,11 @@ def output_name(problem: Problem, index: int) -> str:
     """`index` counts through the flattened data."""
     if problem.output_names is not None:
         return problem.output_names[index]
+    if problem.series is not None and len(arrangement(problem).series_names) == problem.data.size:
+        return str(problem.series.flat[index])
+    if problem.series is not None and problem.times is not None:
+        time = problem.times.flat[index]
+        return f"{problem.series.flat[index]} at {f'{time:g}' if isinstance(time, float) else time}"
     position = tuple(map(int, np.unravel_index(index, problem.data.shape)))
     return f"output {position if len(position) > 1 else index}"
 

@@ -101,7 +101,8 @@ class Fit:
         drawing.finish(above, "", "value")
         below.axhspan(-2, 2, color=drawing.FAINT)
         below.plot(times, self.residuals[own], ".", color=GREY, markersize=3)
-        below.set(xlabel=self._time_axis(below), ylabel="residual\n/ noise")
+        reach = 1.1 * np.nanmax(np.r_[3, np.abs(self.residuals[own])])
+        below.set(ylim=(-reach, reach), xlabel=self._time_axis(below), ylabel="residual\n/ noise")
 
     def overview(self, ax: "Axes") -> None:
         numbers = np.arange(1, self.misfits.size + 1)

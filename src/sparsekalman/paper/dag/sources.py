@@ -14,6 +14,7 @@ CHOICES = (
     "methods/adaptive/",
     "methods/catalogue.py",
     "results/plots.py",
+    "results/fits.py",
     "results/report.py",
     "external/",
 )

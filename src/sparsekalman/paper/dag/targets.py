@@ -39,6 +39,7 @@ NOTEBOOKS = {
     "4_darcy": ["fig6_darcy_iekf", "fig7_darcy_iekf_sl", "table3_darcy_error", "table4_darcy_width"],
     "5_adaptive": ["fig8_error_against_runs", "fig9_examples", "table8_error_and_runs", "table9_examples"],
     "6_simulators": ["table10_measuring", "fig10_lorenz96", "table11_lorenz96", "fig11_runs_against_d"],
+    "7_next_measurement": [],
 }
 
 
@@ -70,7 +71,7 @@ def notebook(settings: Settings, name: str) -> Job:
     reads = [SETTINGS, *(path for shown in NOTEBOOKS[name] for path in files(shown))]
     reads += [data_path(experiment, settings["first_seed"]) for experiment in NOTEBOOK_DATA.get(name, ())]
     source = f"notebooks/{name}.ipynb"
-    code = [*MODELS, "methods/catalogue.py", "results/plots.py"]
+    code = [*MODELS, "models/sensors.py", "methods/catalogue.py", "results/plots.py", "results/fits.py"]
     return Job("notebooks.execute", {"path": source, "fingerprint": fingerprint(source)}, reads, code)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import sparsekalman as sk
 from sparsekalman.arrays import Array
 from sparsekalman.baselines.oracle import oracle
+from sparsekalman.methods.adaptive.slopes.groups import MANY
 from sparsekalman.models.lorenz96 import Lorenz96Averages
 from sparsekalman.paper.experiments.datasets import generator
 from sparsekalman.paper.experiments.hazards import HAZARDS, Case, wide
@@ -25,8 +26,10 @@ def scaling(store: Store, seeds: list[int], settings: Settings) -> Rows:
         for seed in seeds:
             case = wide(generator("scaling", seed, "data"), dim, settings["observations"])
             for screen in (True, "auto"):
-                case.solver["screen"] = screen
-                row = score(case, solve(case, generator("scaling", seed, "solver")))
+                # Above that size "auto" screens too, and would repeat the same fit.
+                if screen is True or dim <= MANY:
+                    case.solver["screen"] = screen
+                    row = score(case, solve(case, generator("scaling", seed, "solver")))
                 rows.append({"dim": dim, "screen": screen, "seed": seed, **row})
     return Rows(rows)
 
