@@ -47,7 +47,9 @@ def revise(lab: Lab, search: Search) -> Search:
     taught = with_errors(lab, search).believing(lessons=(*search.belief.lessons, squares(search.site.residual)))
     if taught.noise.learned is None and search.noise.learned is None:
         return taught
-    return replace(taught, trust=Trust(search.survey.texture.length), aims=())
+    return replace(
+        taught, trust=Trust(search.survey.texture.length), aims=(), aims_misfit=squares(search.site.residual)
+    )
 
 
 def with_errors(lab: Lab, search: Search, outliers: Indices | None = None) -> Search:

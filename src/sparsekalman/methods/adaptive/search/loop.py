@@ -16,7 +16,6 @@ from sparsekalman.methods.adaptive.lab import Asking, Lab, best_row, require_som
 from sparsekalman.methods.adaptive.search import (
     closing,
     judging,
-    jumps,
     learning,
     moving,
     racing,
@@ -30,7 +29,7 @@ from sparsekalman.methods.adaptive.search.state import Inheritance, Search, Tour
 from sparsekalman.methods.adaptive.slopes import groups, measuring
 from sparsekalman.methods.adaptive.slopes.ladder import gauge
 from sparsekalman.methods.adaptive.slopes.measuring import in_play
-from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, STALE, Slopes, Survey, Texture
+from sparsekalman.methods.adaptive.slopes.state import COARSE, STALE, Slopes, Survey, Texture
 from sparsekalman.methods.records import Round
 
 MOST_REPLANS = 4
@@ -119,7 +118,7 @@ def _settle(lab: Lab, search: Search, stop_reason: str) -> Asking[Search]:
         if not final:
             return learning.revise(lab, search)
         if search.noise.outliers.size and not lab.settings.robust:
-            return (yield from _with_outliers_put_back(lab, search))
+            return _with_outliers_put_back(lab, search)
 
     if not restarts.is_due(lab, search):
         return (yield from closing.close(lab, replace(search, stop_reason=stop_reason)))
@@ -134,10 +133,7 @@ def _settle(lab: Lab, search: Search, stop_reason: str) -> Asking[Search]:
     return fresh.with_noise(postponed=postponed)
 
 
-def _with_outliers_put_back(lab: Lab, search: Search) -> Asking[Search]:
-    if search.survey.effort == EXACT and (site := (yield from jumps.across_a_jump(lab, search))):
-        moved = replace(search.surveyed(site=site, slopes=search.slopes.stale(), staleness=np.nan), discounting=False)
-        return moving.recorded(lab, replace(moved, trust=Trust(search.survey.texture.length), aims=()))
+def _with_outliers_put_back(lab: Lab, search: Search) -> Search:
     explained_by = no_indices() if judging.is_poor(lab.task, search) else search.noise.outliers
     return replace(
         search, discounting=False, explained_by=explained_by, trust=Trust(search.survey.texture.length), aims=()
@@ -148,10 +144,11 @@ def _start_at(lab: Lab, x: Array, history: tuple[Round, ...], texture: Texture |
     if texture is None or not worked((site := Site(x, (yield from lab.run(x[None]))[0])).residual):
         site, texture = yield from gauge(lab, x, np.ones(x.size, dtype=bool))
     slopes = Slopes.none(x.size, site.residual.size, texture.probe)
-    # A jump in the model makes outliers too, which would hold the search on its wrong side.
-    discounting = lab.settings.robust or selects(lab.task)
-    search = Search(Survey(site, texture, slopes), Belief(), Trust(texture.length), history, discounting=discounting)
-    return moving.with_a_sweep(lab, moving.recorded(lab, search))
+    survey = measuring.start_sweep(lab, Survey(site, texture, slopes))
+    # A jump in the model makes outliers too, which would hold the search on its wrong side. But so does a parameter
+    # that is still hidden in a group.
+    discounting = lab.settings.robust or (selects(lab.task) and survey.groups is None)
+    return moving.recorded(lab, Search(survey, Belief(), Trust(texture.length), history, discounting))
 
 
 def _plan(lab: Lab, search: Search, thorough: bool, careful: bool = False) -> Asking[tuple[Search, Plan]]:

@@ -88,9 +88,7 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[tuple[Site | None, Trus
     best = max((trial for trial in trials if ratio(trial) > ACCEPTABLE), key=lambda trial: trial.gain, default=None)
     if best is None or best.residual is None:
         shortest = min(float(np.linalg.norm(trial.x - origin)) for trial in trials)
-        # A single failed run may be chance, so it is repeated as it was.
-        by_chance = len(trials) == 1 and trials[0].residual is None and trust.rejections == 0
-        radius = trust.radius if by_chance else min(trust.radius, shortest) * RETREAT
+        radius = min(trust.radius, shortest) * RETREAT
         return None, replace(trust, radius=radius, rejections=trust.rejections + 1)
 
     length = float(np.linalg.norm(best.x - origin))

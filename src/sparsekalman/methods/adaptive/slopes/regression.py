@@ -64,21 +64,14 @@ def average_site(lab: Lab, survey: Survey) -> Asking[Survey]:
 
 
 def regress(lab: Lab, survey: Survey, indices: Indices) -> Asking[Survey]:
-    """Move all of `indices` at once, so that every run informs every slope. Repeat if the spread was far off."""
-    roughness, cost = survey.texture.roughness, regression_runs(survey, indices.size)
+    """Move all of `indices` at once, so that every run informs every slope."""
+    roughness = survey.texture.roughness
     widest = np.minimum(LONGEST_SPREAD, (lab.bounds[1] - lab.bounds[0])[indices] / 2)
-    spreads, found = np.minimum(survey.slopes.lengths[indices], widest), None
-    for _ in range(MOST_ENSEMBLES):
-        if (fit := (yield from _ensemble(lab, survey, indices, spreads))) is None:
-            spreads = spreads / 2
-            continue
-        found, signal = fit, float(np.linalg.norm(fit.responses))
-        too_wide = fit.curvature > max(signal / 3, 3 * roughness)
-        drowned = signal < 2 * np.linalg.norm(fit.errors) and fit.curvature < roughness
-        if lab.room <= 2 * cost or not (too_wide or (drowned and 2 * spreads.max() < widest.max())):
+    spreads = np.minimum(survey.slopes.lengths[indices], widest)
+    for attempt in range(MOST_ENSEMBLES):
+        if found := (yield from _ensemble(lab, survey, indices, spreads / 2**attempt)):
             break
-        spreads = np.minimum(spreads * (_growth(fit, roughness) if too_wide else 4), widest)
-    if found is None:
+    else:
         raise TooFewRuns(f"as did too many in {MOST_ENSEMBLES} ever narrower ensembles")
 
     # The weak parameters will move further than the strong, so that each gets a like share of the signal.
