@@ -1,7 +1,7 @@
 """Every method, and the classes of its state."""
 
 from sparsekalman.methods.adaptive.formats import BUILDERS
-from sparsekalman.methods.adaptive.frame import Scatter, Site
+from sparsekalman.methods.adaptive.frame import Scatter, Shift, Site
 from sparsekalman.methods.adaptive.inference.series import Shape
 from sparsekalman.methods.adaptive.inference.state import Belief, Learned, Noise, Rival
 from sparsekalman.methods.adaptive.method import Adaptive
@@ -21,6 +21,6 @@ METHODS = (Adaptive, IEKF, IEKFSL, EKI, TEKI)
 STATES = (
     *(Alternation, Origin),
     *(Paused, Search, Trust, Tour, Inheritance),
-    *(Survey, Site, Texture, Slopes, Groups, Scatter),
+    *(Survey, Site, Texture, Slopes, Groups, Scatter, Shift),
     *(Belief, Noise, Learned, Shape, Rival),
 )

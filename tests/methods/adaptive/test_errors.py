@@ -244,3 +244,17 @@ def test_labels_and_learned_errors_survive_a_checkpoint(tmp_path):
 def test_bad_labels_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         base_problem(**changes)
+
+
+def test_a_curved_model_with_precise_data_is_run_where_it_fits():
+    rng = np.random.default_rng(0)
+    matrix, truth = rng.normal(0, 0.5, (400, 20)), rng.normal(0, 0.03, 20)
+    truth[[2, 7]] = 0.8, -0.5
+    data = np.tanh(matrix @ truth) + rng.normal(0, 0.001, 400)
+    result = sk.solve(lambda u: np.tanh(matrix @ u), sk.Problem(data, 1e-6, 1.0, dim=20), seed=0)
+    lower, upper = result.interval(0.999)
+    assert ([one.members.tolist() for one in result.findings], result.warnings) == ([[2], [7]], ())
+    assert np.all((lower < truth) & (truth < upper))
+    assert np.all((upper - lower)[[2, 7]] < 0.003)
+    assert_allclose(result.prediction, np.tanh(matrix @ result.mean))
+    assert result.evaluations < 400

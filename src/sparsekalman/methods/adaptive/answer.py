@@ -113,7 +113,7 @@ def _with_late_errors(lab: Lab, search: Search) -> Search:
     if selects(lab.task) or lab.task.problem.arrangement.given or search.slopes.known.size == 0:
         return search
     suspects = None if lab.settings.robust or not lab.settings.learns else outliers_of(lab, search)[0]
-    taught = learning.with_errors(lab, search, suspects)
+    taught, _ = learning.with_errors(lab, search, suspects)
     if taught.noise.learned is None:
         return search if suspects is None else replace(search, explained_by=suspects)
     return taught.with_noise(outliers=search.noise.outliers)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, Indices
 from sparsekalman.methods.task import Task
 from sparsekalman.problem.hyperpriors import exponents
 
@@ -20,6 +20,28 @@ class Site:
     x: Array
     residual: Array
     runs: float = 1.0
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The likeliest small values of all parameters, given a sparse x: `base` + x `gain`, on `columns`.
+
+    They are added to every run, and their effect along the slopes `rows` is taken off again. The search then still
+    sees a sparse x, but a curved model is run where it fits.
+    """
+
+    columns: Indices
+    base: Array
+    gain: Array
+    rows: Array
+
+    def applied(self, xs: Array) -> Array:
+        moved = xs.copy()
+        moved[..., self.columns] += self.base + xs[..., self.columns] @ self.gain
+        return moved
+
+    def effect(self, moves: Array) -> Array:
+        return moves[..., self.columns] @ self.rows
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.methods.adaptive.frame import bounds_of, restore, standardize
+from sparsekalman.methods.adaptive.frame import Shift, bounds_of, restore, standardize
 from sparsekalman.methods.task import Task
 
 T = TypeVar("T")
@@ -31,7 +31,10 @@ class Settings:
 
 @dataclass
 class Lab:
-    """`spent` counts all runs so far, and `discarded` this round's that other runs contradicted."""
+    """`spent` counts all runs so far, and `discarded` this round's that other runs contradicted.
+
+    `kept` holds the last posterior, and `shift` is that of the search under way.
+    """
 
     task: Task
     settings: Settings
@@ -39,6 +42,7 @@ class Lab:
     spent: int
     discarded: int = 0
     kept: Any = None
+    shift: Shift | None = None
 
     @property
     def room(self) -> float:
@@ -53,7 +57,10 @@ class Lab:
         return bounds_of(self.task)
 
     def run(self, xs: Array) -> Asking[Array]:
-        return (yield from self.run_points(restore(self.task, xs)))
+        if self.shift is None:
+            return (yield from self.run_points(restore(self.task, xs)))
+        moved = self.as_run(self.shift.applied(xs))
+        return (yield from self.run_points(restore(self.task, moved))) - self.shift.effect(moved - self.as_run(xs))
 
     def run_points(self, points: Array) -> Asking[Array]:
         residuals = yield points

@@ -121,7 +121,8 @@ class Adaptive(Method):
         search = state.start if isinstance(state.start, Search) else _before_the_first_round(lab, state)
         search = replace(restarts.better_of(lab, search), stop_reason=state.stop_reason)
         shown = search.surveyed(site=search.averaged) if search.averaged else search
-        return answer(lab, replace(search, history=recorded(lab, shown).history))
+        history = search.history[: -1 if search.shift and np.array_equal(shown.site.x, search.site.x) else None]
+        return answer(lab, replace(search, history=recorded(lab, replace(shown, history=history)).history))
 
 
 def _before_the_first_round(lab: Lab, state: Paused) -> Search:

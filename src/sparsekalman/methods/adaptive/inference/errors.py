@@ -77,7 +77,7 @@ class Learner:
         return Lesson([self.plain], None, [], np.inf)
 
     def learn(self, support: Support) -> Lesson:
-        own = self._descended(self.plain, support)
+        own = self.descended(self.plain, support)
         reference = min(self._families(Shape(), one, as_stated=True)[0] for one in dict.fromkeys([support, own]))
         used = self.plain.surrogate.degrees_of_freedom(self._precision(frozenset()))
         if self.stated.observations - used - min(len(support), 1) < FEWEST_SPARE:
@@ -90,7 +90,7 @@ class Learner:
         for _ in range(MOST_ROUNDS):
             before = min(found, default=reference).score
             for leader in self._leaders(found) or [reference]:
-                better = self._descended(leader.best, leader.support)
+                better = self.descended(leader.best, leader.support)
                 for shape in [leader.best.spectrum.shape, *self._shapes(leader.best, better, rng)]:
                     if (shape, better) not in tried:
                         tried.add((shape, better))
@@ -138,7 +138,7 @@ class Learner:
     def _precision(self, support: Support) -> Array:
         return self.plain.supports.precision(support, self.slab) if self.prior is None else self.prior
 
-    def _descended(self, world: World, support: Support) -> Support:
+    def descended(self, world: World, support: Support) -> Support:
         if self.prior is not None:
             return support
         supports = Supports(world.surrogate, most=max(self.stated.observations // 2, len(support)))

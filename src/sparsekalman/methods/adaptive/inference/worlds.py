@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.methods.adaptive.frame import selects
+from sparsekalman.methods.adaptive.frame import Shift, selects
 from sparsekalman.methods.adaptive.inference.series import Readings, Shape
 from sparsekalman.methods.adaptive.inference.state import Learned
 from sparsekalman.methods.adaptive.inference.supports import Supports
@@ -144,6 +144,14 @@ class World:
         prior = rng.standard_normal((len(gaps), len(effects)))
         noise = rng.standard_normal(gaps.shape) * np.sqrt(self.sigma**2 + self.tau**2 * self.spectrum.haze)
         return self.tau * (prior + (gaps - prior @ effects - noise / self.deviations) @ effects.T)
+
+    def as_shift(self, rows: Array) -> Shift:
+        """The posterior mean of b, which is linear in x. `rows` are the slopes, unweighted."""
+        surrogate = self.surrogate
+        gain = -(surrogate.responses * self.inactive[:, None] ** 2).T
+        return Shift(
+            surrogate.columns, surrogate.residual_at(0 * surrogate.origin) @ gain, surrogate.responses @ gain, rows
+        )
 
     def errors(self, precision: Array, count: int, rng: np.random.Generator) -> Array:
         """(count, k) draws of σ e from its posterior, in stated deviations."""

@@ -9,7 +9,7 @@ from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.frame import Site, selects, squares
 from sparsekalman.methods.adaptive.inference import reweighting
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
-from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side
+from sparsekalman.methods.adaptive.lab import Asking, Lab, side_by_side, worked
 from sparsekalman.methods.adaptive.search import judging, rivals
 from sparsekalman.methods.adaptive.search.state import Search
 from sparsekalman.methods.adaptive.slopes.state import EXACT
@@ -25,14 +25,18 @@ FLAT = 1.4
 
 
 def close(lab: Lab, search: Search) -> Asking[Search]:
-    if search.survey.effort != EXACT:
+    if search.survey.effort == EXACT:
+        search = yield from _try_ends(lab, search)
+        # An average would lie just inside a bound that holds the estimate, and so hide it.
+        free = not judging.on_bound(lab.task, search).any()
+        if selects(lab.task) and search.stop_reason == "converged" and free and lab.room >= 2:
+            search = yield from _average(lab, search)
+    if search.shift is None:
         return search
-    search = yield from _try_ends(lab, search)
-    # An average would lie just inside a bound that holds the estimate, and so hide it.
-    free = not judging.on_bound(lab.task, search).any()
-    if selects(lab.task) and search.stop_reason == "converged" and free and lab.room >= 1:
-        return (yield from _average(lab, search))
-    return search
+    # The prediction is the model's own output at the sparse estimate.
+    lab.shift, x = None, (search.averaged or search.site).x
+    (residual,) = yield from lab.run(x[None])
+    return replace(search, averaged=Site(x, residual)) if worked(residual) else search
 
 
 def _average(lab: Lab, search: Search) -> Asking[Search]:

@@ -54,6 +54,7 @@ def begin(lab: Lab, inherited: Inheritance | None) -> Asking[Search]:
 
 def one_round(lab: Lab, search: Search, racer: bool = False) -> Asking[Search]:
     """Measure what is due; or choose a support and step towards it; or, with no step to take, settle."""
+    lab.shift = search.shift
     if search.tour.racers:
         return (yield from racing.lap(lab, search, partial(one_round, racer=True)))
     if reviewing.needs_gauging(lab, search):
@@ -116,7 +117,7 @@ def _settle(lab: Lab, search: Search, stop_reason: str) -> Asking[Search]:
             if contested := (yield from rivals.contest(lab, search, hopeful, final)):
                 return moving.recorded(lab, contested)
         if not final:
-            return learning.revise(lab, search)
+            return moving.recorded(lab, (yield from learning.revise(lab, search)))
         if search.noise.outliers.size and not lab.settings.robust:
             return _with_outliers_put_back(lab, search)
 
@@ -126,6 +127,7 @@ def _settle(lab: Lab, search: Search, stop_reason: str) -> Asking[Search]:
     x, postponed = yield from restarts.another_start(lab, search)
     if x is None:
         return search.touring(over=True, linear=search.tour.starts == lab.settings.starts)
+    lab.shift = None
     # A window begins where the model has been gauged already.
     fresh = yield from _start_at(lab, x, search.history, search.survey.texture if postponed.size else None)
     tour = Tour(replace(search, stop_reason=stop_reason), starts=search.tour.starts + 1, first_cost=first_cost)
@@ -144,11 +146,10 @@ def _start_at(lab: Lab, x: Array, history: tuple[Round, ...], texture: Texture |
     if texture is None or not worked((site := Site(x, (yield from lab.run(x[None]))[0])).residual):
         site, texture = yield from gauge(lab, x, np.ones(x.size, dtype=bool))
     slopes = Slopes.none(x.size, site.residual.size, texture.probe)
-    survey = measuring.start_sweep(lab, Survey(site, texture, slopes))
-    # A jump in the model makes outliers too, which would hold the search on its wrong side. But so does a parameter
-    # that is still hidden in a group.
-    discounting = lab.settings.robust or (selects(lab.task) and survey.groups is None)
-    return moving.recorded(lab, Search(survey, Belief(), Trust(texture.length), history, discounting))
+    # A jump in the model makes outliers too, which would hold the search on its wrong side.
+    discounting = lab.settings.robust or selects(lab.task)
+    search = Search(Survey(site, texture, slopes), Belief(), Trust(texture.length), history, discounting=discounting)
+    return moving.with_a_sweep(lab, moving.recorded(lab, search))
 
 
 def _plan(lab: Lab, search: Search, thorough: bool, careful: bool = False) -> Asking[tuple[Search, Plan]]:

@@ -7,10 +7,10 @@ import numpy as np
 from sparsekalman.methods.adaptive.frame import Site, restore, selects, squares
 from sparsekalman.methods.adaptive.inference.planning import Plan, Selected
 from sparsekalman.methods.adaptive.lab import Asking, Lab
-from sparsekalman.methods.adaptive.search import reviewing, stepping
+from sparsekalman.methods.adaptive.search import judging, reviewing, stepping
 from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes import measuring
-from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, TWO_SIDED
+from sparsekalman.methods.adaptive.slopes.state import COARSE, EXACT, STALE, TWO_SIDED
 
 MOST_ROUNDS = 500
 # No step is taken for a smaller gain than these: moves of 0.01 deviations, and of 0.03 where a support is chosen.
@@ -91,7 +91,20 @@ def step(lab: Lab, search: Search, plan: Plan) -> Asking[Search]:
         return replace(search, stop_reason="tol")
     if len(search.history) > (MOST_ROUNDS if task.outer_iterations is None else task.outer_iterations):
         return replace(search, stop_reason="outer_iterations")
-    return search
+    # Once the steps have cost as much as a sweep, stale slopes are likely to be what holds them up.
+    stale = int(np.sum((search.slopes.quality == STALE) & ~measuring.in_play(lab, search.survey)))
+    due = search.survey.groups is None and 0 < stale < min(
+        lab.spent - search.survey.swept_runs, lab.room - measuring.RESERVE
+    )
+    due &= squares(site.residual) < search.aims_misfit - PROGRESS * plan.surrogate.variance
+    return with_a_sweep(lab, search) if due and judging.is_poor(task, search) else search
+
+
+def with_a_sweep(lab: Lab, search: Search) -> Search:
+    survey = measuring.start_sweep(lab, search.survey)
+    # A parameter that is still hidden in a group makes outliers of the outputs that it moves.
+    screened = survey.groups is not search.survey.groups
+    return replace(search, survey=survey, discounting=lab.settings.robust if screened else search.discounting)
 
 
 def recorded(lab: Lab, search: Search) -> Search:

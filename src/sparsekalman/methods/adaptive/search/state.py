@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsekalman.arrays import Array, Indices, no_indices
-from sparsekalman.methods.adaptive.frame import Site
+from sparsekalman.methods.adaptive.frame import Shift, Site
 from sparsekalman.methods.adaptive.inference.noise import Weights
 from sparsekalman.methods.adaptive.inference.state import Belief, Noise
 from sparsekalman.methods.adaptive.inference.surrogate import Surrogate
@@ -70,7 +70,7 @@ class Search:
         taken: The rivals' supports that have taken over.
         laps: The gain from each sweep to the next, where sweeps are too costly to make after every step.
         stretch: (2, d) the factors by which runs showed each interval to be too short, below and above.
-        averaged: The estimate, if the average over supports has moved it from the site.
+        averaged: The estimate and its run, if the average over supports or a shift sets it apart from the site.
         discarded: Runs that looked sound, but that other runs contradicted.
     """
 
@@ -87,6 +87,7 @@ class Search:
     laps: tuple[float, ...] = ()
     tour: Tour = field(default_factory=Tour)
     stretch: Array | None = None
+    shift: Shift | None = None
     averaged: Site | None = None
     discarded: int = 0
     stop_reason: str = ""

@@ -32,12 +32,12 @@ def in_play(lab: Lab, survey: Survey) -> Mask:
 
 
 def start_sweep(lab: Lab, survey: Survey) -> Survey:
-    """Queue every slope, singly or in groups."""
-    wanted = np.ones(survey.site.x.size, dtype=bool)
-    screened = ~in_play(lab, survey)
+    """Queue every slope that is not fresh, singly or in groups."""
+    wanted = survey.slopes.quality == STALE
+    screened = wanted & ~in_play(lab, survey)
     if groups.pays(lab, survey, int(screened.sum())):
-        survey, wanted = replace(survey, groups=groups.start(lab, survey, np.flatnonzero(screened))), ~screened
-    return replace(survey, pending=np.flatnonzero(wanted), swept_runs=lab.spent)
+        survey, wanted = replace(survey, groups=groups.start(lab, survey, np.flatnonzero(screened))), wanted & ~screened
+    return replace(survey, pending=np.flatnonzero(wanted), staleness=np.nan, swept_runs=lab.spent, swept=None)
 
 
 def with_inherited_slopes(survey: Survey, responses: Array) -> Survey:
