@@ -19,6 +19,8 @@ from sparsekalman.methods.adaptive.search.state import Search
 TEMPERING = 1 / 500
 # A support that steps have aimed at so often, with the fit no better, is barred. That ends every cycle.
 MOST_AIMS = 3
+# Among many near-twins each aim can be a new one, so after this many the support stays as it is.
+MOST_CHANGES = 12
 # Once observations have been taken back this often with the fit no better, the outliers stay as they are.
 MOST_FLIPS = 2
 MOST_OUTLYING_SHARE = 0.25
@@ -68,6 +70,8 @@ def _plan(lab: Lab, search: Search, thorough: bool) -> tuple[Search, Plan]:
 
     crowded = unexplained > 2 * tempered
     surrogate = surrogate.with_variance(unexplained if crowded else tempered)
+    if len(search.aims) >= MOST_CHANGES:
+        return search, Selected(Supports(surrogate, most=-1), search.belief.slab, [])
     barred = frozenset(
         frozenset(np.flatnonzero(np.isin(surrogate.columns, aim) & surrogate.sparse).tolist())
         for aim, count in Counter(search.aims).items()
