@@ -8,7 +8,7 @@ from sparsekalman.arrays import Indices, Mask, no_indices
 from sparsekalman.methods.adaptive.frame import Shift, Site, selects, squares
 from sparsekalman.methods.adaptive.inference.evidence import Evidence
 from sparsekalman.methods.adaptive.inference.noise import outlier_threshold
-from sparsekalman.methods.adaptive.lab import Asking, Lab, worked
+from sparsekalman.methods.adaptive.lab import Asking, Lab
 from sparsekalman.methods.adaptive.search.state import Search, Trust
 from sparsekalman.methods.adaptive.slopes.state import EXACT, STALE
 
@@ -64,16 +64,20 @@ def _sparse_again(lab: Lab, search: Search, inactive: Mask, shift: Shift) -> Ask
     site, x = search.site, search.site.x * ~inactive
     if search.survey.effort != EXACT or search.survey.groups is not None or lab.room < 4:
         return search
+    expected, weights = site.residual + search.slopes.along(x - site.x), search.weights(lab.task)
     if search.shift is None:
         if np.array_equal(x, site.x):
             return search
         (residual,) = yield from lab.run(x[None])
-        bend = search.weights(lab.task)(residual - site.residual - search.slopes.along(x - site.x))
-        if squares(bend) < search.noise.variance:
+        if squares(weights(residual - expected)) < search.noise.variance:
             return search.surveyed(site=Site(x, residual))
     lab.shift = shift
     (residual,) = yield from lab.run(x[None])
-    return replace(search.surveyed(site=Site(x, residual)), shift=shift) if worked(residual) else search
+    if squares(weights(residual - expected)) < residual.size * search.noise.variance:
+        return replace(search.surveyed(site=Site(x, residual)), shift=shift)
+    # The run failed or strayed by more than the noise, so the slopes do not describe the small terms.
+    lab.shift = search.shift
+    return search
 
 
 def with_errors(lab: Lab, search: Search, outliers: Indices | None = None) -> tuple[Search, tuple[Mask, Shift] | None]:
