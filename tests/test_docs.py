@@ -43,7 +43,12 @@ def test_a_build_into_the_project_rewrites_the_readme_s_passage_alone(tmp_path, 
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == readme
 
 
-def test_links_lead_to_files():
+def test_links_lead_to_files_and_headings():
     for page in [PROJECT / "README.md", *PROJECT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name}: {link}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+                assert anchor in anchors, f"{page.name}: {link}#{anchor}"
