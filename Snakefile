@@ -18,6 +18,7 @@ wildcard_constraints:
 
 onstart:
     lock_output_folder()
+    lift_default_rate_limit()
 
 
 rule all:

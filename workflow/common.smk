@@ -91,6 +91,13 @@ def lock_output_folder():
             ) from None
 
 
+def lift_default_rate_limit():
+    """Under a limit, each finished job adds a timer that wakes the scheduler for good: soon a quarter of a core."""
+    limiter = workflow.scheduler.job_rate_limiter
+    if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
+        workflow.scheduler.job_rate_limiter = None
+
+
 if Quietness.RULES in (workflow.output_settings.quiet or ()):
     # This leaves one line of progress for each job.
     logger.addFilter(lambda record: not str(record.msg).startswith(("Select jobs", "Execute ", "Finished job")))

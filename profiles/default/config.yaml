@@ -4,4 +4,3 @@ rerun-incomplete: true
 nolock: true
 # The jobs are many and alike, so the optimising scheduler would only cost time.
 scheduler: greedy
-max-jobs-per-timespan: 1000/1s
