@@ -11,7 +11,7 @@ from scipy.stats import spearmanr
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper.experiments.scores import Sweep
 from sparsekalman.paper.labels import LABELS, shown_rounds
-from sparsekalman.paper.names import AUTHORS, HALF, LEE, LEE_NARROW, SPARSE, VANILLA
+from sparsekalman.paper.names import AUTHORS, HALF, LEE_ON_DARCY, SPARSE, VANILLA
 from sparsekalman.paper.store import Settings, Store
 from sparsekalman.paper.tables.layout import Table, show
 from sparsekalman.paper.tables.printed import printed_values
@@ -312,29 +312,29 @@ def _darcy(ours: Evidence) -> Iterator[Claim]:
 
 
 def _rival(ours: Evidence) -> Claim:
+    def outcome(evidence: Evidence, method: str) -> tuple[float, float, int]:
+        """Median lost runs and error, and the seeds that gave up. Those have no scores, and count as the worst."""
+        scores = ours.store.scores("darcy", method, evidence.protocol)
+        lost, errors = (np.nan_to_num(scores.at(name), nan=np.inf) for name in ("failures", "identifiable_error"))
+        return float(np.median(lost)), float(np.median(errors)), int(np.isinf(errors).sum())
+
     def breaks_down(evidence: Evidence) -> list[Check]:
-        # A run that gave up has no scores.
-        lost, half, other = (
-            np.median(np.nan_to_num(ours.store.scores("darcy", method, evidence.protocol).at(score), nan=np.inf))
-            for method, score in (
-                ("lee_05", "failures"),
-                ("lee_05", "identifiable_error"),
-                ("lee_07", "identifiable_error"),
-            )
-        )
+        (lost, half, _), (_, other, _) = (outcome(evidence, method) for method in ("lee_05", "lee_07"))
         return [
             Check("p = 0.5 loses", f"{lost:.0f} runs", lost > 0),
             Check("its error is", f"{show(half)} against {show(other)}", not half < other),
         ]
 
-    errors = ", ".join(f"{show(ours.value(method, 'error'))} at p = {LEE[method]:g}" for method in ("lee_1", "lee_07"))
+    def told(method: str) -> str:
+        lost, error, gave_up = outcome(ours, method)
+        return f"{LABELS[method]}: {show(error)}, {lost:.0f}, {gave_up}."
+
     return _claim(
         ours,
         AUTHORS,
         "Lee's ℓp-EKI cannot run below p = 0.7",
         "from TEKI's ordinary start, with no guards, p = 0.5 loses model runs and ends further off than p = 0.7",
         breaks_down,
-        f"From the narrow start, p = 0.5 loses {ours.value(LEE_NARROW, 'failures'):.0f} runs and its error is "
-        f"{show(ours.value(LEE_NARROW, 'error'))}, against ℓ0.5-IEKF-SL's {show(ours.value('l05_iekf_sl', 'error'))}. "
-        f"From the ordinary start its error is {errors}, where it loses {ours.value('lee_07', 'failures'):.0f} runs.",
+        f"Error, lost runs, and seeds that give up. {' '.join(map(told, LEE_ON_DARCY))} "
+        f"The error of ℓ0.5-IEKF-SL is {show(ours.value('l05_iekf_sl', 'error'))}.",
     )
