@@ -94,6 +94,15 @@ def test_a_source_among_65_look_alikes_is_one_finding():
     assert f"and {finding.members.size - 5} more has changed" in result.summary()
 
 
+def test_two_changes_with_like_effects_and_a_twin_each_are_two_findings():
+    rng = np.random.default_rng(0)
+    common, own = rng.standard_normal((30, 1)), rng.normal(0, 0.4, (30, 2))
+    matrix = np.column_stack([np.repeat(common + own, [6, 2], axis=1), rng.normal(size=(30, 8))])
+    problem = sk.Problem(matrix[:, 0] + matrix[:, 6] + rng.normal(0, 0.05, 30), 0.05**2, 1.0, dim=16, bounds=(0, None))
+    result = sk.solve(lambda u: matrix @ u, problem, seed=0)
+    assert sorted(sorted(one.members.tolist()) for one in result.findings) == [[0, 1, 2, 3, 4, 5], [6, 7]]
+
+
 def test_a_findings_total_is_conditional_on_its_being_there():
     result = sk.solve(np.array, sk.Problem([8, 8, 3.7, *np.zeros(17)], 1, 1.0, dim=20), method=STATED, seed=0)
     finding = result.findings[-1]

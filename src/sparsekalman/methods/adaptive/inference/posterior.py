@@ -107,6 +107,10 @@ class Posterior:
         unused = inclusion > 0
         for first in np.argsort(-inclusion, kind="stable")[: unused.sum()]:
             alike = np.flatnonzero(unused & (np.abs(rows @ rows[first]) > tuning.RESEMBLING))
+            # A parameter that is often active beside this one belongs to another change, so it joins only if needed.
+            beside = (weights * members[:, first]) @ members[:, alike] > inclusion[first] * inclusion[alike] / 2
+            if weights @ ~members[:, apart := alike[~beside | (alike == first)]].any(axis=1) <= doubt / 2:
+                alike = apart
             if not unused[first] or (none := weights @ ~members[:, alike].any(axis=1)) > doubt:
                 continue
             chosen, lacking = [first], weights * ~members[:, first]
