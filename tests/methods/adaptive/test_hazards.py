@@ -80,6 +80,12 @@ def test_other_hazards_of_those_kinds(name):
         assert row["width"] < 2
 
 
+def test_a_table_that_crosses_one_step_of_the_outputs_rounding_shows_the_noise():
+    case = hazards.base(rng := np.random.default_rng(21))
+    rough = replace(case, forward=lambda u: np.round(case.clean(u), 2))
+    assert studies.score(rough, studies.solve(rough, rng))["width"] < 2
+
+
 @pytest.mark.parametrize("hyperprior", [sk.Lp(0.5), None])
 @pytest.mark.parametrize("outputs", [1, 40], ids=["one output", "all outputs"])
 @pytest.mark.parametrize("side", [-1, 1])

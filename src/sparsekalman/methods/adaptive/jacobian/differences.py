@@ -87,8 +87,9 @@ def _table(evaluator: Evaluator, x: Array, direction: Array, spacing: float) -> 
     stray = gaps > tuning.CLEARANCE * max(np.nanmedian(gaps), wanted_change(frame, middle))
     runs[stray], evaluator.discarded = np.nan, evaluator.discarded + int(stray.sum() == 1)
     runs = yield from evaluator.retry(xs, runs, spacing * direction)
-    # A jump spoils only some of the second differences.
-    gentlest = np.nanmin(np.r_[row_norms(np.diff(runs, 2, axis=0)), np.inf])
+    # A jump spoils only some of the second differences. Beside runs that are equal, it is a step of rounding.
+    rounded = np.any(row_norms(np.diff(runs, axis=0)) == 0)
+    gentlest = np.inf if rounded else np.nanmin(np.r_[row_norms(np.diff(runs, 2, axis=0)), np.inf])
     runs, powers = runs[worked(runs)], np.vander(places[worked(runs)], 3, increasing=True)
     terms = np.linalg.pinv(powers) @ (runs - runs[0])
     left = norm(runs - runs[0] - powers @ terms) / np.sqrt(max(len(runs) - len(terms), 1))
