@@ -44,11 +44,13 @@ def _ridge_solve(design: Array, targets: Array | None, ridge: float) -> tuple[Ar
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    try:
-        return svd(matrix, full_matrices=False, check_finite=False)
-    except np.linalg.LinAlgError:
-        # The fast driver fails to converge on rare matrices.
-        return svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    """Calls LAPACK directly, since SciPy's checks cost as much as a small matrix does."""
+    if matrix.size == 0:
+        return matrix[:, :0], np.zeros(0), matrix[:0]
+    # The transpose is in Fortran's order already.
+    right, values, left, failed = lapack.dgesdd(matrix.T, full_matrices=False)
+    # The fast driver fails to converge on rare matrices.
+    return svd(matrix, full_matrices=False, lapack_driver="gesvd") if failed else (left.T, values, right.T)
 
 
 def triangle(matrices: Array) -> Array:

@@ -68,7 +68,8 @@ def _distant_starts(choice: Mode) -> Iterator[tuple[Support, Hyperparameters]]:
     level = max(min(squares(model.residual) / frame.observations / 10, model.ceiling), TINY if estimated else 1)
     plain = replace(hyper.as_stated(frame).with_outliers(()), free_level=hyper.free_level, slab=slab)
     yield frozenset(), replace(plain, level=level if hyper.free_level else 1.0)
-    if not model.weights.hidden.size and (estimated or hyper.level > 2 or 4 * len(choice.support) > frame.observations):
+    hard = estimated or hyper.level > 2 or 4 * len(choice.support) > frame.observations
+    if hard and not model.weights.hidden.size and frame.candidates > np.log2(tuning.QUICK_PATIENCE):
         hopeful = Objective(model, replace(plain, level=level / 100 if estimated else 1.0))
         effects = penalty.effects(hopeful, penalty.anneal(hopeful))
         largest = np.argsort(-effects)[: min(np.sum(effects > 1), frame.observations // 2, tuning.MANY_COLUMNS)]

@@ -85,10 +85,9 @@ def best_first(starts: list[Mode], patience: int, correction: Correction = lambd
         found[mode] = score = mode.score + correction(mode)
         best, idle = min(best, score), 0 if score < best - tuning.MARGIN else idle + 1
         table = changes(mode)
-        for position in np.argsort(table, axis=None, kind="stable")[:patience].tolist():
-            if np.isfinite(change := table.flat[position]):
-                move = mode, *divmod(position, table.shape[1])
-                heapq.heappush(queue, (min(mode.score, score) + change, next(order), move))
+        cut = np.partition(table, min(patience, table.size - 1), axis=None)[: patience + 1].max()
+        for row, column in np.argwhere((table <= cut) & np.isfinite(table)).tolist():
+            heapq.heappush(queue, (min(mode.score, score) + table.item(row, column), next(order), (mode, row, column)))
     return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
 
