@@ -73,7 +73,7 @@ def restart(evaluator: Evaluator, state: State) -> Asking[State]:
         found = yield from _by_growing_window(evaluator, search, search.frame.to_x(state.history[0].mean))
     found = found or _most_promising(search, scouts[2:], (yield from evaluator.run(scouts[2:])))
     fresh = [Search.at(search.frame, *found, state.starts)] if found else []
-    return replace(state, searches=(*state.searches, *fresh), starts=state.starts + 1)
+    return replace(state, searches=thinned([*state.searches, *fresh]), starts=state.starts + 1)
 
 
 def _by_growing_window(evaluator: Evaluator, search: Search, x: Array) -> Asking[tuple[Array, Array] | None]:
