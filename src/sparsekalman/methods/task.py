@@ -97,6 +97,6 @@ class Batch:
     evaluations: int
 
 
-def fits_poorly(residual: Array) -> bool:
-    """Whether a whitened residual is far larger than noise: twice the variance, and beyond chance."""
-    return bool(residual @ residual > max(2 * residual.size, chdtri(residual.size, 1e-6)))
+def is_beyond_noise(sum_of_squares: float, count: float, rarity: float, excess: float = 1) -> bool:
+    """Whether `count` whitened residuals are larger than chance gives with that `rarity`, and `excess` times too."""
+    return bool(sum_of_squares > max(excess * count, chdtri(max(count, 1), rarity)))

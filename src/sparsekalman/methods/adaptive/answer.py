@@ -4,21 +4,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betainc
 
 from sparsekalman.arrays import Array, Indices, Mask
 from sparsekalman.methods import ignored
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.draws import DrawInspector
-from sparsekalman.methods.adaptive.frame import mask, norm, squares
+from sparsekalman.methods.adaptive.frame import mask, squares
 from sparsekalman.methods.adaptive.inference import intervals
-from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, size_cost
+from sparsekalman.methods.adaptive.inference.errors import Hyperparameters
 from sparsekalman.methods.adaptive.inference.linear import Mode
 from sparsekalman.methods.adaptive.inference.posterior import Posterior
 from sparsekalman.methods.adaptive.search import comparing
-from sparsekalman.methods.adaptive.search.state import FINE, Search, State, is_beyond_noise
+from sparsekalman.methods.adaptive.search.state import FINE, Search, State
 from sparsekalman.methods.base import CredibleSet, Estimate
 from sparsekalman.methods.records import LOUDER, NORMAL_SCORES, Alternative, Errors
+from sparsekalman.methods.task import is_beyond_noise
 
 FINISHED = ("converged", "stalled", "tol")
 
@@ -126,7 +126,7 @@ def _messages(state: State, posterior: Posterior, white: Array) -> Iterator[str]
     if state.stop_reason == "outer_iterations" and frame.task.outer_iterations is None:
         rounds = len(state.history) - 1
         yield f"the search had not converged after {rounds} rounds. Raise outer_iterations, or try another start"
-    if independent := _too_few(search, posterior):
+    if independent := comparing.too_few(search, posterior.mode):
         yield (
             f"the data cannot fix the support: with only {independent} independent observations, other parameters "
             "can fit as well by chance, so do not trust the intervals. Add observations, or fix some parameters"
@@ -161,7 +161,7 @@ def _excess(search: Search, white: Array, outliers: Indices) -> float | None:
     """The residuals' size over the noise's, if neither the learned errors nor the outliers account for it."""
     white = search.unexplained() if search.stage < FINE and not search.frame.estimate_noise else white
     # A penalty shrinks the estimate, and so raises the residual by design.
-    poor = is_beyond_noise(squares(white), white.size, excess=2 if search.frame.penalised else LOUDER**2)
+    poor = is_beyond_noise(squares(white), white.size, tuning.RARITY, 2 if search.frame.penalised else LOUDER**2)
     return float(np.sqrt(np.mean(white**2))) if poor and (search.frame.robust or outliers.size == 0) else None
 
 
@@ -175,24 +175,3 @@ def _is_misstated(posterior: Posterior) -> bool:
 
     chance = sum(one.weight for one in posterior.components if contradicts(one.mode.hyper))
     return contradicts(posterior.mode.hyper) and chance > tuning.SURE
-
-
-def _too_few(search: Search, posterior: Posterior) -> int:
-    """The number of independent observations, if other supports can be expected to fit as well by chance; or 0."""
-    objective, frame, size, count = posterior.objective, search.frame, search.best.size, search.frame.candidates
-    if not frame.selects or size == 0:
-        return 0
-    # Replicates, and outputs that nothing moves, count once or not at all.
-    errors = search.measured.known_errors.max() * norm(objective.design) / norm(objective.model.rows)
-    floor = max(tuning.NEGLIGIBLE / np.sqrt(objective.hyper.slab), 2 * errors)
-    rank = objective.observations if search.measured.groups else int(np.linalg.matrix_rank(objective.design, floor))
-    left, gaussian = rank - frame.dense.size, posterior.mode.gaussian
-    # A few aliased parameters lower the rank too, and are named as such.
-    if count <= left or (count <= 1.5 * (left + 1) and frame.dim <= objective.observations):
-        return 0
-    if left <= 2 * size + 1:
-        return rank
-    # The share of a vector that misses a random subspace has a beta distribution.
-    signal = squares(gaussian.mode[:size] @ gaussian.rows[:size]) + gaussian.least_cost
-    by_chance = betainc((left - size) / 2, size / 2, min(left / signal, 0.5))
-    return rank * bool(by_chance > (1 - tuning.SURE) * np.exp(-size_cost(count, size) / 2))

@@ -46,8 +46,8 @@ PATIENCE, QUICK_PATIENCE = 100, 15
 ANNEALING_STEPS = 20
 # Gibbs steps, enough for inclusion to within about 0.03, and the arithmetic after which the sampler ends early.
 SAMPLER_STEPS, SAMPLER_WORK = 1500, 1e9
-# A support this likely is fitted by real runs, so that any at 5% has been. A stage has at most so many fits.
-LIKELY, MOST_FITS = 0.03, 60
+# A support this likely is fitted, so that any at 5% has been. The fine and the rough stage have at most so many fits.
+LIKELY, MOST_FITS, MOST_ROUGH_FITS = 0.03, 60, 6
 # Far away, a linear model is trusted to this share of a squared change. Fits that test it free so many terms in all.
 LEEWAY, SWAP_COLUMNS = 0.02, 90
 
@@ -74,8 +74,8 @@ TOLERANCES = 0.3, 0.01, 1e-4
 POOR_RATIO, GOOD_RATIO = 0.25, 0.75
 # A step, or the end of an interval, gets so many trial points. A fit creeps if so many steps gain less than 1.
 MOST_TRIALS, CREEPING_STEPS = 6, 20
-# Up to the first number of columns, central differences are cheap. Above the second, a Jacobian serves several steps.
-FEW_COLUMNS, MANY_COLUMNS = 20, 64
+# A fit of more columns than the first is worth secant updates. The others bound costs that grow with the columns.
+SECANT_ABOVE, FEW_COLUMNS, MANY_COLUMNS = 3, 20, 64
 # The default of `outer_iterations`.
 MOST_ROUNDS = 500
 

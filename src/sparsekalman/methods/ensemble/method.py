@@ -15,7 +15,7 @@ from sparsekalman.methods.ensemble import bounds, closing, guards
 from sparsekalman.methods.ensemble.alternation import Alternation, Origin
 from sparsekalman.methods.ensemble.step import Step
 from sparsekalman.methods.linalg import anomalies, regress
-from sparsekalman.methods.task import Batch, Task, fits_poorly
+from sparsekalman.methods.task import Batch, Task, is_beyond_noise
 from sparsekalman.problem.covariance import Covariance
 
 DEFAULT_OUTER_ITERATIONS = 10
@@ -242,7 +242,8 @@ class EnsembleMethod(Method):
         # A collapsed ensemble excludes the sparse value by any margin, so the data must also see the offset.
         seen = state.sensitivity * np.abs(last.mean - sparse_value) > 2
         active = seen & ((sparse_value < lower) | (upper < sparse_value))
-        excess = float(np.sqrt(np.mean(state.residual**2))) if fits_poorly(state.residual) else None
+        poor = is_beyond_noise(state.residual @ state.residual, state.residual.size, rarity=1e-6, excess=2)
+        excess = float(np.sqrt(np.mean(state.residual**2))) if poor else None
         return Estimate(
             state.history,
             last.mean,

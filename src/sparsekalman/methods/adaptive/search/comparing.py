@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import betainc, softmax
 
 from sparsekalman.arrays import Indices
 from sparsekalman.methods.adaptive import tuning
-from sparsekalman.methods.adaptive.frame import Support, squares
+from sparsekalman.methods.adaptive.frame import TINY, Support, norm, squares
 from sparsekalman.methods.adaptive.inference import penalty, supports
 from sparsekalman.methods.adaptive.inference.empirical_bayes import select, variances
-from sparsekalman.methods.adaptive.inference.errors import Hyperparameters
+from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, size_cost
 from sparsekalman.methods.adaptive.inference.linear import Mode, Objective
 from sparsekalman.methods.adaptive.inference.posterior import Component, Corrected, Posterior
 from sparsekalman.methods.adaptive.search.state import FINE, RESTORED, Fit, Search
@@ -62,6 +62,9 @@ def corrected(search: Search, hyper: Hyperparameters) -> Corrected:
 def competitors(search: Search) -> list[Mode]:
     """The likely supports that have not been fitted, or else the swaps that the linear model may have misjudged."""
     scorer, fine = corrected(search, search.best.hyper), search.stage >= FINE
+    # Where many supports fit by chance, runs on a few more would settle nothing.
+    if not search.is_doubted() and too_few(search, scorer.first):
+        return []
     scores = supports.best_first(scorer.modes, tuning.PATIENCE if fine else tuning.QUICK_PATIENCE, scorer)
     shares = softmax(-np.array(list(scores.values())) / 2)
     wanted = _unfitted(search, (one for one, share in zip(scores, shares, strict=True) if share > tuning.LIKELY))
@@ -79,6 +82,27 @@ def still_wanted(search: Search) -> tuple[list[Mode], Fit]:
     wanted = _unfitted(search, [full, *(one.mode for one in near if one.weight > tuning.LIKELY)])
     fit = fitted(search).get(full.support, search.best)
     return wanted, fit if np.isfinite(fit.score) else search.best
+
+
+def too_few(search: Search, mode: Mode) -> int:
+    """The number of independent observations, if other supports can be expected to fit as well by chance; or 0."""
+    objective, frame, size, count = mode.objective, search.frame, search.best.size, search.frame.candidates
+    if not frame.selects or size == 0:
+        return 0
+    # Replicates, and outputs that nothing moves, count once or not at all.
+    errors = search.measured.known_errors.max() * norm(objective.design) / (norm(objective.model.rows) + TINY)
+    floor = max(tuning.NEGLIGIBLE / np.sqrt(objective.hyper.slab), 2 * errors)
+    rank = objective.observations if search.measured.groups else int(np.linalg.matrix_rank(objective.design, floor))
+    left, gaussian = rank - frame.dense.size, mode.gaussian
+    # A few aliased parameters lower the rank too, and are named as such.
+    if count <= left or (count <= 1.5 * (left + 1) and frame.dim <= objective.observations):
+        return 0
+    if left <= 2 * size + 1:
+        return rank
+    # The share of a vector that misses a random subspace has a beta distribution.
+    signal = squares(gaussian.mode[:size] @ gaussian.rows[:size]) + gaussian.least_cost
+    by_chance = betainc((left - size) / 2, size / 2, min(left / signal, 0.5))
+    return rank * bool(by_chance > (1 - tuning.SURE) * np.exp(-size_cost(count, size) / 2))
 
 
 def _unfitted(search: Search, wanted: Iterable[Mode]) -> list[Mode]:

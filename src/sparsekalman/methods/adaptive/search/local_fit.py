@@ -99,8 +99,14 @@ def step(evaluator: Evaluator, search: Search, fit: Fit, whiten: Whiten, toleran
     least = tolerance * excess + (size + 1) * search.noise.size**2 / frame.observations / fit.weights.level
     if whole > least and (moved := (yield from _trust_region(evaluator, search, fit, gaussian, whiten, least))):
         # A short step that went as predicted leaves the Jacobian as good as it was.
-        kept = moved.miss**2 * whole < least / 100 and (whole < frame.observations or not frame.dense.size)
-        return replace(moved, age=fit.age if kept else "ageing" if averaged or size > tuning.MANY_COLUMNS else "stale")
+        if moved.miss**2 * whole < least / 100 and (whole < frame.observations or not frame.dense.size):
+            return moved
+        if averaged or size <= tuning.SECANT_ABOVE:
+            return replace(moved, age="ageing" if averaged else "stale")
+        # Broyden's update, in Moré's scaling, lets the next step do without a new Jacobian.
+        along = (move := (moved.x - fit.x)[fit.free]) * (row_norms(fit.rows) ** 2 + TINY)
+        change = np.outer(along / (along @ move), moved.residual - fit.residual - move @ fit.rows)
+        return replace(moved, rows=fit.rows + change, age="ageing")
     stuck = whole > least + search.slack(fit)
     fit = replace(fit, miss=np.inf) if stuck else fit
     if fit.age == "ageing" and (stuck or not averaged):

@@ -42,8 +42,8 @@ def _advance(evaluator: Evaluator, search: Search) -> Asking[Search]:
         return search.with_best(best.reopened(best.hyper))
     if split := (yield from _split(evaluator, search, None)):
         return split
-    most = tuning.MOST_FITS if search.stage >= FINE else tuning.MOST_TRIALS * search.is_poor()
-    if (competing := frame.selects and len(search.fits) < most) and (wanted := comparing.competitors(search)):
+    most = frame.selects and (tuning.MOST_FITS if search.stage >= FINE else tuning.MOST_ROUGH_FITS * search.is_poor())
+    if (competing := len(search.fits) < most) and (wanted := comparing.competitors(search)):
         return (yield from _begin(evaluator, search, wanted))
     if checked := (yield from upkeep.check(evaluator, search)):
         return checked
@@ -105,7 +105,8 @@ def _refined(state: State) -> Search:
     """The best start goes on, with the other minima that fit. From now on all errors may be learned."""
     search, frame, fits = state.searches[0], state.searches[0].frame, []
     # They may explain what this first good fit left, but not the signal that it found.
-    ceiling = tuning.CEILING * max(search.mean_square(), not frame.estimate_noise)
+    left = np.delete(search.sparse_residual(search.best), search.best.hyper.covariance.outliers)
+    ceiling = tuning.CEILING * max(squares(left) / frame.observations, not frame.estimate_noise)
     search = replace(search, stage=FINE, selected=np.inf, ceiling=ceiling + frame.rounding(search.best.residual) ** 2)
     for fit in (one.best for one in state.searches):
         if fit.score < search.best.score + 2 * tuning.WINDOW and np.isin(fit.free, search.measured.columns).all():

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from scipy.special import chdtri
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices
 from sparsekalman.methods.adaptive import tuning
@@ -15,6 +14,7 @@ from sparsekalman.methods.adaptive.inference.linear import Linearised
 from sparsekalman.methods.adaptive.jacobian.differences import Iterate, NoiseLevel
 from sparsekalman.methods.adaptive.jacobian.measuring import Jacobian
 from sparsekalman.methods.records import Round
+from sparsekalman.methods.task import is_beyond_noise
 
 # A fit is abandoned if it cannot win, and has failed if the model would not run there.
 Status = Literal["open", "converged", "stalled", "abandoned", "failed"]
@@ -186,12 +186,17 @@ class Search:
         variation = squares(data - level * (data @ level) / squares(level)) + self.frame.rounding(data) ** 2
         return squares(self.unexplained()) / variation
 
+    def is_doubted(self) -> bool:
+        """Unless the residual is as small as a noise that was stated."""
+        residual = self.best.residual
+        return self.frame.estimate_noise or is_beyond_noise(squares(residual), residual.size, tuning.BY_CHANCE)
+
     def is_poor(self) -> bool:
         """Whether the fit may be a local minimum. An estimated noise makes any fit look good, but not its pattern."""
         if self.frame.estimate_noise:
             return self.weights.series().is_patterned(self.unexplained()) or self.unexplained_share() > 0.7
         own = self.noise.size**2 * (self.scatter is None)
-        return is_beyond_noise(squares(self.unexplained()) - 2 * own, self.frame.observations, excess=2)
+        return is_beyond_noise(squares(self.unexplained()) - 2 * own, self.frame.observations, tuning.RARITY, 2)
 
 
 @dataclass(frozen=True)
@@ -214,7 +219,3 @@ class State:
         """The search with the best fit, and with that fit first even if it is still under way."""
         search = min(self.searches, key=lambda one: min(fit.score for fit in one.fits))
         return search.promoting([fit for fit in search.fits if fit.status == "open"])
-
-
-def is_beyond_noise(sum_of_squares: float, count: float, rarity: float = tuning.RARITY, excess: float = 1) -> bool:
-    return bool(sum_of_squares > max(excess * count, chdtri(max(count, 1), rarity)))

@@ -13,7 +13,8 @@ from sparsekalman.methods.adaptive.inference.linear import Mode
 from sparsekalman.methods.adaptive.jacobian import measuring, regression
 from sparsekalman.methods.adaptive.jacobian.differences import estimate_noise, wanted_change
 from sparsekalman.methods.adaptive.search import local_fit
-from sparsekalman.methods.adaptive.search.state import FINE, Fit, Search, is_beyond_noise
+from sparsekalman.methods.adaptive.search.state import FINE, Fit, Search
+from sparsekalman.methods.task import is_beyond_noise
 
 
 def what_is_lacking(evaluator: Evaluator, search: Search) -> Asking[Search | None]:
@@ -49,8 +50,7 @@ def check(evaluator: Evaluator, search: Search) -> Asking[Search | None]:
     xs = at.x + frame.inward(at.x, np.outer([1, -1], flat))
     runs = (yield from evaluator.run(xs)) if flat.any() else at.residual[None]
     together = np.any(row_norms(runs - at.residual) > tuning.SURPRISE * frame.rounding(at.residual))
-    doubted = frame.estimate_noise or is_beyond_noise(squares(at.residual), at.residual.size, tuning.BY_CHANCE)
-    whole = moved and staleness > tuning.TOO_STALE and (others.sum() <= tuning.CHEAP_COLUMNS or doubted)
+    whole = moved and staleness > tuning.TOO_STALE and (others.sum() <= tuning.CHEAP_COLUMNS or search.is_doubted())
     search = replace(search, measured=replace(search.measured, x=at.x, staleness=staleness), ignored=flat & ~together)
     if not (wanted := others & np.where(sizes == 0, together, whole)).any():
         return search
