@@ -18,6 +18,10 @@ class ForwardModelError(RuntimeError):
     failed_input: Array | None = None
 
 
+class ProgramError(RuntimeError):
+    """A run of an external program that failed."""
+
+
 class InversionWarning(UserWarning):
     """The result needs care. `Result.warnings` keeps the same messages."""
 

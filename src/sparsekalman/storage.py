@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from sparsekalman import archive
+from sparsekalman.messages import Message
 from sparsekalman.problem.problem import ARGUMENTS, Problem
 
 FORMAT_VERSION = 4
@@ -85,6 +86,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         key = f"array{len(arrays)}"
         arrays[key] = value
         return {"array": key}
+    if isinstance(value, Message):
+        return {"text": value, "for_a_study": value.for_a_study}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, slice):
@@ -104,6 +107,10 @@ def _decode(tree: Any, arrays: Any, known: Builders) -> Any:
             return tuple(_decode(item, arrays, known) for item in tree)
         case {"array": key}:
             return arrays[key]
+        case {"text": text, "for_a_study": other}:
+            message = Message(text)
+            message.for_a_study = other
+            return message
         case {"slice": ends}:
             return slice(*ends)
         case {"dict": items}:

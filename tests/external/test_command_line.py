@@ -1,4 +1,3 @@
-import ast
 import errno
 import os
 import re
@@ -17,7 +16,7 @@ from pages import Page, table
 import sparsekalman as sk
 from sparsekalman.external import cli, folders
 from sparsekalman.external.example.writing import TRUTH
-from sparsekalman.external.wording import for_a_study
+from sparsekalman.messages import CHOICE, WARNINGS
 
 RELEASED = Path(__file__).parents[1] / "stored/v2_study"
 
@@ -107,7 +106,9 @@ def test_a_broken_command_can_be_mended_but_a_changed_study_is_refused(study, ca
     edit(study / "study.toml", "simulat.py", "simulate.py")
     edit(study / "study.toml", "seed = 0", "budget = 20")
     assert cli.main(["run", "study.toml"]) == 0
-    assert "warning: the budget" in capsys.readouterr().out
+    assert "The same command with a larger budget" in capsys.readouterr().out
+    assert cli.main(["run", "study.toml"]) == 0
+    assert "The same command with a larger budget" in capsys.readouterr().out
     for file, old, new, part in (
         ("study.toml", "simulate.py", "-S simulate.py", "command"),
         ("model/input.txt", "# km", "# KM", "templates"),
@@ -308,24 +309,16 @@ def test_a_code_for_a_missing_value_is_pointed_out(short, capsys):
 
 
 def test_no_advice_names_what_only_python_has():
-    source = Path(sk.__file__).parent
-    files = [*source.glob("methods/**/*.py"), source / "results/diagnostics.py", source / "results/summary.py"]
-    seen = 0
-    for tree in (ast.parse(file.read_bytes()) for file in files):
-        # Bad arguments cannot come from a study.
-        kinds = (ast.Yield, ast.Return, ast.Dict, ast.Assign)
-        nodes = (inner for node in ast.walk(tree) if isinstance(node, kinds) for inner in ast.walk(node))
-        for text in (node.value for node in nodes if isinstance(node, ast.Constant) and " " in str(node.value)):
-            seen += "noise_cov" in str(text)
-            assert not re.search(r"Adaptive\(|noise_cov|prior_cov|initial_ensemble|\w=", for_a_study(str(text)))
-    assert seen
+    python = re.compile(r"Adaptive\(|noise_cov|prior_cov|initial_ensemble|\w=|\|")
+    assert any(python.search(CHOICE.sub(r"\1", template)) for template in WARNINGS.values())
+    assert not [template for template in WARNINGS.values() if python.search(CHOICE.sub(r"\2", template))]
 
 
 @pytest.mark.parametrize(("version", "budget"), [(2, 20), (3, 40)])
 def test_a_study_and_results_of_an_earlier_format_go_on(version, budget, tmp_path, capsys):
     study = Path(shutil.copytree(RELEASED.with_name(f"v{version}_study"), tmp_path / "study"))
     assert cli.main(["run", str(study)]) == 0
-    assert "The same command with a larger budget" in capsys.readouterr().out
+    assert "with a larger budget" in capsys.readouterr().out
     edit(study / "study.toml", f"budget = {budget}", "")
     assert cli.main(["run", str(study)]) == 0
     assert f"Going on from the {budget} model runs" in capsys.readouterr().out

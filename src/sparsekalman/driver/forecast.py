@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
+from sparsekalman.messages import warning
 from sparsekalman.methods.base import Inspector
 from sparsekalman.methods.task import Batch
 from sparsekalman.problem.problem import reduction
@@ -82,14 +83,8 @@ def with_predictions(result: Result, forecast: Forecast, draws: int) -> Result:
         [reduction(result.problem)[0].to_user(forecast.points[kept]), np.delete(result.ensemble, kept, axis=0)]
     )
     if (waiting := int(np.sum(status == WAITING))) and 2 * kept.size <= status.size:
-        warnings += (
-            f"the budget left {waiting} of the {status.size} draws without their runs, so forecasts rest on only "
-            f"{kept.size}. With a checkpoint, the same call with a larger budget makes the rest",
-        )
+        warnings += (warning("draws unfinished", waiting=waiting, count=status.size, kept=kept.size),)
     elif 2 * kept.size < status.size:
-        warnings += (
-            f"only {kept.size} of the {status.size} draws ran and fitted the data, so do not trust the forecasts' "
-            "intervals. The model fails, or is far from linear, across the parameters' intervals",
-        )
+        warnings += (warning("draws dropped", count=status.size, kept=kept.size),)
     predictions = forecast.outputs[kept].reshape(kept.size, *result.problem.data.shape)
     return replace(result, ensemble=ensemble, predictions=predictions, warnings=warnings)

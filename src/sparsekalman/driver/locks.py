@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from sparsekalman.messages import worded
+
 # The system's lock is a whole process's, so this one's threads are told apart here.
 _held: set[tuple[int, Path]] = set()
 _turn = threading.Lock()
@@ -20,7 +22,8 @@ def lock_path(path: Path) -> Path:
 def holding(path: Path) -> Iterator[None]:
     """The lock ends with the process, however that ends, and a forked worker does not inherit it."""
     key = os.getpid(), path
-    refusal = ValueError(f"another solve is writing to the checkpoint {path}. Wait for it, or give another path")
+    busy = "another [solve|run] is writing to the checkpoint {path}. Wait for it, or give another [path|--out]"
+    refusal = ValueError(worded(busy, path=path))
     with _turn:
         if key in _held:
             raise refusal

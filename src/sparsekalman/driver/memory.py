@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from sparsekalman.errors import TooLargeError
+from sparsekalman.messages import Message, worded
 
 PROCESS, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 # For each version of cgroups: the files of the limit and the use, and the entry of memory.stat for the page cache.
@@ -17,15 +18,17 @@ CGROUP_FILES = {
 BLAS_BUFFERS = 2**26
 # Assumed where the system does not tell.
 UNKNOWN_LIMIT = 2**40
+SMALLER = worded("Use an ensemble method with a smaller ensemble_size[| under [solver]], or fewer data")
 
 
-def require_memory(floats: int, request: str) -> None:
+def require_memory(floats: int, request: str, advice: Message = SMALLER) -> None:
     needed, room = 8 * floats, available_memory()
     if needed > room:
-        raise TooLargeError(
+        shortage = (
             f"{request} would need about {needed / 2**30:,.2f} GiB of memory, but this process can have "
-            f"{room / 2**30:,.2f} GiB more. Use an ensemble method with a smaller ensemble_size, or fewer data"
+            f"{room / 2**30:,.2f} GiB more"
         )
+        raise TooLargeError(worded("{shortage}. {advice}", shortage=shortage, advice=advice))
 
 
 def runs_short(floats: int) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, as_floats
+from sparsekalman.errors import ProgramError
 
 Shape = tuple[int, ...]
 # So much of the end of a failed program's stdout and stderr is shown.
@@ -110,7 +111,7 @@ def as_told(name: str, outputs: Any, count: int, shape: Shape, forgiving: bool =
 
 def describe(cause: BaseException) -> str:
     """What the model did, to follow the words "the model"."""
-    text = f"raised {type(cause).__name__}: {cause}"
+    text = f"failed: {cause}" if isinstance(cause, ProgramError) else f"raised {type(cause).__name__}: {cause}"
     if isinstance(cause, SystemExit):
         return f"called sys.exit({cause.code!r})"
     for stream in ("stdout", "stderr"):

@@ -18,6 +18,7 @@ from sparsekalman.driver.outputs import Runs
 from sparsekalman.driver.runner import Runner
 from sparsekalman.driver.shipping import shipped
 from sparsekalman.errors import InversionWarning, some_of
+from sparsekalman.messages import warning
 from sparsekalman.methods.base import Method
 from sparsekalman.problem.hyperpriors import Hyperprior
 from sparsekalman.problem.problem import Problem
@@ -66,12 +67,8 @@ def solve(
             stack.enter_context(locks.holding(locate(checkpoint)))
             engine, changed = checkpoints.resume(engine, checkpoint, forward)
             if changed:
-                warnings.warn(
-                    f"the model's folder has changed since the runs in {checkpoint} were made: {some_of(changed)}. "
-                    "If that changes its outputs, the result is wrong: delete the checkpoint",
-                    InversionWarning,
-                    stacklevel=2,
-                )
+                message = warning("folder changed", path=checkpoint, names=some_of(changed))
+                warnings.warn(message, InversionWarning, stacklevel=2)
             if not engine.done:
                 keeper = checkpoints.Keeper(engine, checkpoint)
                 stack.callback(keeper.close)

@@ -7,6 +7,7 @@ import numpy as np
 from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.driver.outputs import Progress, ShapeError
 from sparsekalman.errors import ForwardModelError, listed
+from sparsekalman.messages import PRIOR, worded
 from sparsekalman.methods.task import Batch
 from sparsekalman.problem.problem import Problem, output_name, reduction
 
@@ -57,21 +58,23 @@ def failure(
 ) -> Exception:
     """The error for a batch that cannot be used, chained to the first exception in it."""
     row = min(map(int, runs.reasons), default=int(np.argmin(ok)))
-    advice = "If it fails only in places, set bounds or narrow prior_cov"
+    advice = worded(f"If it fails only in places, set [bounds|lower and upper] or narrow {PRIOR}")
     outputs = runs.outputs[~ok][:, observed := reduction(problem)[0].observed]
     never = observed[~np.isfinite(outputs).any(axis=0)]
     if 0 < never.size < observed.size and not runs.reasons:
-        advice = (
-            f"Each of them had no value for {_listed(problem, never)}. Mend the model there, "
-            "or mark what it cannot give as missing, with NaN in data"
+        advice = worded(
+            "Each of them had no value for {names}. Mend the model there, or "
+            "[mark what it cannot give as missing, with NaN in data|leave the value of what it cannot give empty]",
+            names=_listed(problem, never),
         )
     elif isinstance(causes.get(row), ShapeError):
-        advice = "Make it return the data's shape"
+        advice = worded("Make it return the data's shape")
     point = np.array2string(points[row], threshold=30, separator=", ", max_line_width=10_000)
-    error = ForwardModelError(
+    fault = (
         f"{np.sum(~ok)} of {ok.size} model runs in this batch failed, {consequence}. "
-        f"At u = {point} the model {_reason(problem, runs, row).rstrip('.')}. {advice}"
+        f"At u = {point} the model {_reason(problem, runs, row).rstrip('.')}"
     )
+    error = ForwardModelError(worded("{fault}. {advice}", fault=fault, advice=advice))
     error.failed_input = points[row].copy()
     error.__cause__ = causes.get(row)
     return error

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.errors import some_of
+from sparsekalman.errors import ProgramError, some_of
 from sparsekalman.external import folders, outbox
-from sparsekalman.external.program import ProgramError
 from sparsekalman.external.study import Study, read_study
+from sparsekalman.messages import in_a_study
 from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.problem import Problem, reduction, stated_deviations
 
@@ -51,7 +51,7 @@ def remarks(study: Study) -> Iterator[str]:
             yield f"these columns of {file} are not used: {', '.join(map(repr, columns))}"
     if study.problem.times is not None and np.isnan(study.problem.data).any() and not study.options["draws"]:
         yield "the missing observations get no intervals. For those, set draws = 100 under [solver]"
-    yield from missing_codes(study.problem, "If it is one, leave the value empty")
+    yield from map(in_a_study, missing_codes(study.problem))
     yield from (message for message, _ in _coarse_formats(study))
     found = list(folders.entries(program.folder, program.shared, program._skipped))
     if broken := [str(entry.name) for entry in found if entry.kind == "broken"]:

@@ -13,11 +13,10 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from sparsekalman.errors import ForwardModelError
+from sparsekalman.errors import ForwardModelError, ProgramError
 from sparsekalman.external import checking, commands
 from sparsekalman.external.example.writing import write_example
-from sparsekalman.external.program import ProgramError
-from sparsekalman.external.wording import for_a_study
+from sparsekalman.messages import in_a_study
 
 MODEL_FAILED, MISTAKE = 1, 2
 SWITCH_SECONDS = 1e-4
@@ -44,11 +43,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return MODEL_FAILED
     except (ForwardModelError, ProgramError, FloatingPointError) as error:
-        return _fail(str(error), MODEL_FAILED)
+        return _fail(_said(error), MODEL_FAILED)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), MISTAKE)
     except ValueError as error:
-        return _fail(str(error), MISTAKE)
+        return _fail(_said(error), MISTAKE)
     finally:
         signal.signal(signal.SIGTERM, before)
     return 0
@@ -106,6 +105,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _said(error: Exception) -> str:
+    return str(in_a_study(error.args[0]) if len(error.args) == 1 else error)
+
+
 def _fail(message: str, status: int) -> int:
-    print(f"sparsekalman: {for_a_study(message)}", file=sys.stderr)
+    print(f"sparsekalman: {message}", file=sys.stderr)
     return status

@@ -20,7 +20,7 @@ from sparsekalman.external import exports, failures, outbox
 from sparsekalman.external.checking import remarks
 from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS, REPORT
 from sparsekalman.external.study import Study, read_study
-from sparsekalman.external.wording import for_a_study
+from sparsekalman.messages import in_a_study
 from sparsekalman.problem.problem import Problem, replaced
 from sparsekalman.results import report
 from sparsekalman.results.result import Result
@@ -56,13 +56,13 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None, accept_changes:
             result = solve(
                 study.program, study.problem, executor=executor, checkpoint=out / CHECKPOINT, **study.options
             )
-        result = replace(result, problem=_with_shares(study, result), warnings=tuple(map(for_a_study, result.warnings)))
+        result = replace(result, problem=_with_shares(study, result), warnings=tuple(map(in_a_study, result.warnings)))
         loading.join()
         # A closed pipe must not cost the files.
         try:
             outbox.replace_results(out, {**exports.tables(result), REPORT: report.page(result, study.name).encode()})
         finally:
-            print(for_a_study(f"{result}\n\n{result.summary()}"))
+            print(f"{result}\n\n{result.summary()}")
     print(f"\nThe results are in {out}. Open {out / REPORT} in a browser.")
 
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, Mask, as_floats, require_between
 from sparsekalman.driver.attempts import Changes, ExternalModel
-from sparsekalman.errors import SetupError
+from sparsekalman.errors import ProgramError, SetupError
 from sparsekalman.external import failures, folders, processes
 from sparsekalman.external.clocks import Times
 from sparsekalman.external.matching import Wanted
@@ -28,10 +28,6 @@ from sparsekalman.storage import PathLike
 
 # In a fingerprint, the key of a file is this and its name.
 FILE = "file:"
-
-
-class ProgramError(RuntimeError):
-    """A run that failed."""
 
 
 class UnusedParameter(ValueError):

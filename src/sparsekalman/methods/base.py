@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask, no_indices
+from sparsekalman.messages import Message
 from sparsekalman.methods.records import Alternative, Errors, Round
 from sparsekalman.methods.task import Batch, Task
 
@@ -87,7 +88,7 @@ class Estimate:
     starts: tuple[int, int] = (1, 1)
     findings: tuple[CredibleSet, ...] | None = None
     guards: dict[str, int] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
 
 class Method(ABC):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsekalman.errors import listed
+from sparsekalman.messages import Message, warning
 from sparsekalman.problem.problem import Problem, output_name, reduction
 
 NINES = [(10**digits - 1) / 10**decimals for digits in range(3, 13) for decimals in range(min(digits - 1, 4))]
@@ -16,7 +17,7 @@ CODES = np.array(
 APART = 10
 
 
-def missing_codes(problem: Problem, advice: str) -> Iterator[str]:
+def missing_codes(problem: Problem) -> Iterator[Message]:
     coordinates, plain = reduction(problem)
     data = plain.data
     coded = data == -99
@@ -30,4 +31,4 @@ def missing_codes(problem: Problem, advice: str) -> Iterator[str]:
     coded &= gaps > APART * np.maximum(plain.noise.deviations, (high - low) * (data > -999))
     for value in np.unique(data[coded]):
         names = listed(coordinates.observed[coded & (data == value)], lambda index: output_name(problem, index))
-        yield f"the value {value:g} of {names} looks like a code for a missing value. {advice}"
+        yield warning("code", value=value, names=names)

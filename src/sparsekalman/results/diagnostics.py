@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.errors import listed
+from sparsekalman.messages import Message, warning
 from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import LOUDER, Alternative, Errors
 from sparsekalman.problem.codes import missing_codes
@@ -17,68 +18,42 @@ from sparsekalman.problem.problem import Problem, arrangement, output_name, para
 MOST_GROUP_LEADERS = 200
 # Residuals of this many stated deviations are far worse than stated.
 FAR_WORSE = 2.0
-UNFINISHED = {
-    "budget": "the budget of model runs ended the inversion before it converged. "
-    "With a checkpoint, the same call with a larger budget goes on from here",
-    "memory": "memory ran short before the inversion converged. "
-    "With a checkpoint, the same call goes on from here where there is more",
-    "stalled": "no step lowered the objective as predicted, so the estimate may not be a minimum. "
-    "The model may jump there; tighten its tolerances, or give another start with initial_ensemble",
-}
 
 
-def messages(problem: Problem, stop_reason: str, estimate: Estimate, errors: Errors | None) -> Iterator[str]:
+def messages(problem: Problem, stop_reason: str, estimate: Estimate, errors: Errors | None) -> Iterator[Message]:
     """Each names a cause and, where there is one, a remedy."""
     coordinates, _ = reduction(problem)
 
     def parameters(chosen: Array) -> str:
         return listed(coordinates.free[chosen], partial(parameter_name, problem))
 
-    if stop_reason in UNFINISHED:
-        yield UNFINISHED[stop_reason]
+    if stop_reason in ("budget", "memory", "stalled"):
+        yield warning(stop_reason)
     if (estimate.outliers.size and not estimate.discounted) or estimate.excess is not None:
-        yield from missing_codes(problem, "If so, mark them as missing")
+        yield from missing_codes(problem)
     yield from estimate.warnings
     if errors is not None and estimate.misstated:
         yield _misstated(problem, errors, estimate.noise_scale)
     if estimate.ignored.all():
-        yield "the model ignores its input: no parameter changed the outputs, so the result is the prior"
+        yield warning("ignores all")
     elif estimate.ignored.any():
-        yield (
-            f"the model ignores {parameters(estimate.ignored)}: the result for what it ignores is the prior. "
-            "Check that the model reads it, or fix it"
-        )
+        yield warning("ignores", names=parameters(estimate.ignored))
     if estimate.at_bound.size:
-        yield (
-            f"the estimate of {parameters(estimate.at_bound)} is on its bound. If the truth lies beyond, other "
-            "parameters make up for it and the intervals are wrong; widen the bound if you can"
-        )
+        yield warning("bound", names=parameters(estimate.at_bound))
     if estimate.outliers.size and not estimate.discounted:
-        yield (
-            f"the fit cannot explain {listed(coordinates.observed[estimate.outliers], partial(output_name, problem))}, "
-            "and outliers can bias it. Check those data, mark them as missing, or use Adaptive(robust=True)"
-        )
+        yield warning("outliers", names=listed(coordinates.observed[estimate.outliers], partial(output_name, problem)))
     if estimate.curved.size:
-        yield (
-            f"the model is far from linear across the interval of {parameters(estimate.curved)}, so that is only a "
-            "rough guide. Narrow prior_cov, set bounds, or try log="
-        )
+        yield warning("curved", names=parameters(estimate.curved))
     if estimate.excess is not None:
-        size = f"the fit is far worse than the noise allows: the residuals are {estimate.excess:.3g} times the noise. "
-        yield size + (
-            "The search was cut short; do not trust the intervals"
-            if stop_reason in ("budget", "memory")
-            else "The model or noise_cov may be wrong, or this is a local minimum; do not trust the intervals. "
-            "Adaptive(estimate_noise=True) estimates the noise, and initial_ensemble gives other starts"
-        )
+        yield warning("poor and unfinished" if stop_reason in ("budget", "memory") else "poor", excess=estimate.excess)
 
 
-def _misstated(problem: Problem, errors: Errors, noise_scale: float) -> str:
-    text = f"{'; '.join(describe_noise(problem, errors, noise_scale))}; the intervals allow for it"
+def _misstated(problem: Problem, errors: Errors, noise_scale: float) -> Message:
+    text = "; ".join(describe_noise(problem, errors, noise_scale))
     levels = errors.levels[~np.isnan(problem.data)] / noise_scale
     if np.mean(levels**2) + (errors.offset / noise_scale) ** 2 > FAR_WORSE**2:
         text = f"the fit is far worse than the stated noise allows: {text}"
-    return f"{text}. A fault of the model, or a local minimum, can look the same"
+    return warning("misstated", errors=text)
 
 
 def describe_noise(problem: Problem, errors: Errors, noise_scale: float = 1.0) -> Iterator[str]:
@@ -96,7 +71,7 @@ def describe_noise(problem: Problem, errors: Errors, noise_scale: float = 1.0) -
         yield f"{whose} are {low if low == high else f'{low} to {high}'} times as noisy as stated{others}"
     if errors.offset:
         whose = "the data have a common offset" if len(layout.series_names) == 1 else "each series has an offset"
-        yield f"{whose} of about {errors.offset:.2g} stated deviations"
+        yield f"{whose} of about {errors.offset:.2g} times the stated standard deviation"
     if errors.correlation:
         yield f"the errors drift, with a correlation of {errors.correlation:.2f} between neighbouring readings"
 

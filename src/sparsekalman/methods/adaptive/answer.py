@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.messages import Message, warning
 from sparsekalman.methods import ignored
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.draws import DrawInspector
@@ -120,24 +121,17 @@ def _alternatives(search: Search, posterior: Posterior, active: Mask) -> Iterato
             yield Alternative(np.flatnonzero(members), frame.to_u(x), weight)
 
 
-def _messages(state: State, posterior: Posterior, white: Array) -> Iterator[str]:
+def _messages(state: State, posterior: Posterior, white: Array) -> Iterator[Message]:
     """The warnings that name no parameter and no observation. `white` is the residual under the learned errors."""
     search, frame, hyper = state.leader, state.leader.frame, posterior.mode.hyper
     if state.stop_reason == "outer_iterations" and frame.task.outer_iterations is None:
-        rounds = len(state.history) - 1
-        yield f"the search had not converged after {rounds} rounds. Raise outer_iterations, or try another start"
+        yield warning("iterations", count=len(state.history) - 1)
     if independent := comparing.too_few(search, posterior.mode):
-        yield (
-            f"the data cannot fix the support: with only {independent} independent observations, other parameters "
-            "can fit as well by chance, so do not trust the intervals. Add observations, or fix some parameters"
-        )
+        yield warning("too few", count=independent)
     if state.stop_reason not in FINISHED:
         return
     if search.scatter is not None and 2 * search.scatter.scale < 1:
-        yield (
-            "the model's own noise, even averaged, is far larger than noise_cov, and the intervals are wider for it. "
-            "Tighten the model's tolerances or lengthen its runs; if it is smooth, narrow prior_cov"
-        )
+        yield warning("noisy model")
     at_first = 2 * state.history[0].misfit + frame.rounding(search.best.residual) ** 2
     little = search.unexplained_share() > tuning.LITTLE and squares(search.best.residual) > tuning.LITTLE**2 * at_first
     nothing = frame.selects and not search.best.x.any()
@@ -145,16 +139,9 @@ def _messages(state: State, posterior: Posterior, white: Array) -> Iterator[str]
     ordered = white if any(hyper.parts[2:]) else white[search.weights.series().order]
     alike = ordered[1:] @ ordered[:-1] > max(0.6, 3 / np.sqrt(white.size)) * squares(white)
     if frame.estimate_noise and (nothing or (little and not state.linear and search.is_poor())):
-        yield (
-            "the model explains nothing, or little, of the data, and the estimated noise has taken up the rest. "
-            "This may be a local minimum, so do not trust the intervals. Give another start with initial_ensemble, "
-            "or check the model"
-        )
+        yield warning("explains little")
     elif alike and (frame.learns or frame.estimate_noise) and squares(white) > tuning.QUIETEST * white.size:
-        yield (
-            "neighbouring residuals are strongly correlated, so the intervals are too narrow. This may be a local "
-            "minimum or a fault of the model; if the noise itself is correlated, give times or a full noise_cov"
-        )
+        yield warning("correlated")
 
 
 def _excess(search: Search, white: Array, outliers: Indices) -> float | None:

@@ -242,7 +242,7 @@ class EnsembleMethod(Method):
         # A collapsed ensemble excludes the sparse value by any margin, so the data must also see the offset.
         seen = state.sensitivity * np.abs(last.mean - sparse_value) > 2
         active = seen & ((sparse_value < lower) | (upper < sparse_value))
-        poor = is_beyond_noise(state.residual @ state.residual, state.residual.size, rarity=1e-6, excess=2)
+        poor = is_beyond_noise(float(state.residual @ state.residual), state.residual.size, rarity=1e-6, excess=2)
         excess = float(np.sqrt(np.mean(state.residual**2))) if poor else None
         return Estimate(
             state.history,
