@@ -12,15 +12,21 @@ from sparsekalman.paper.tables import headline
 PROJECT = Path(__file__).parents[1]
 
 
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/your-own-model.md", *(f"tests/stored/v{n}_examples.md" for n in (1, 2, 3))]
 )
 def test_the_examples_run_and_find_the_truth(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL)
+    blocks = python_blocks(page)
     solving = [block for block in blocks if "sk.solve(" in block or "sk.Inversion(" in block]
     check = "assert result.active.tolist() == [3, 17]; print('solved')\n"
     # Each is checked on its own result, however deeply that is indented.
     program = "".join(f"result = None\n{block}{check}" if block in solving else block for block in blocks)
+    if "stored" in page:
+        program += python_blocks("tests/stored/plots_of_tables.md")[0]
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solved") == len(solving) > 0

@@ -222,7 +222,8 @@ def test_the_fit_has_a_panel_for_each_series_or_the_worst(count, tmp_path):
     data = slopes @ [0, 0.015, 45] + rng.standard_normal((12, count))
     problem = sk.Problem(data, 1, [1, 1e-4, 400], names=names, series=[f"流量 {n}" for n in range(count)])
     result = sk.solve(lambda u: slopes @ u, problem, draws=20, seed=0)
-    figure = result.plot_fit().figure.get_figure(root=True)
+    figure = result.plot_fit().figure
+    figure.savefig(tmp_path / "fit.png")
     assert len(figure.axes) == (6 if count == 3 else 13)
     ax = result.plot_estimate()
     assert ax.get_ylabel() == "change, in prior deviations"

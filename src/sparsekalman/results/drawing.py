@@ -32,7 +32,10 @@ def mark(ax: "Axes", points: Array, marker: str, label: str) -> None:
 
 def finish(ax: "Axes", x: str, y: str) -> "Axes":
     ax.set(xlabel=x, ylabel=y)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=1, fontsize="small")
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "columnspacing": 1}
+    for text in ax.legend(frameon=False, fontsize="small", **place).get_texts():
+        # A name with two dollar signs is no formula.
+        text.set_parse_math(False)
     return ax
 
 

@@ -84,18 +84,20 @@ class Fit:
         count = len(self.shown) + (len(self.series) > MOST_PANELS)
         rows, columns = -(-count // 3), min(count, 3)
         figure = drawing.matplotlib("pyplot").figure(figsize=(4.4 * columns, 3.8 * rows), layout="constrained")
-        cells = figure.subfigures(rows, columns, squeeze=False).ravel()
+        # Subfigures would be simpler, but then `ax.figure` could not be saved.
+        cells = figure.add_gridspec(rows, columns)
         for cell, number in zip(cells, self.shown, strict=False):
-            cell.suptitle(drawing.drawable(self.name(number), number + 1), parse_math=False)
-            self.panel(cell, number)
+            title = drawing.drawable(self.name(number), number + 1)
+            self.panel(cell, number).set_title(title, parse_math=False, pad=36)
         if count > len(self.shown):
-            self.overview(cells[count - 1].subplots())
+            self.overview(figure.add_subplot(cells[count - 1]))
         first: Axes = figure.axes[0]
         return first
 
-    def panel(self, figure: Any, number: int) -> None:
-        """One series against time, above its residuals."""
-        above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    def panel(self, cell: Any, number: int) -> "Axes":
+        """One series against time, above its residuals, in one cell of a figure's grid."""
+        above: Axes
+        above, below = cell.subgridspec(2, 1, height_ratios=[3, 1]).subplots(sharex=True)
         own = self.series[number]
         self._draw(above, times := self._times(own), own)
         drawing.finish(above, "", "value")
@@ -103,6 +105,7 @@ class Fit:
         below.plot(times, self.residuals[own], ".", color=GREY, markersize=3)
         reach = 1.1 * np.nanmax(np.r_[3, np.abs(self.residuals[own])])
         below.set(ylim=(-reach, reach), xlabel=self._time_axis(below), ylabel="residual\n/ noise")
+        return above
 
     def overview(self, ax: "Axes") -> None:
         numbers = np.arange(1, self.misfits.size + 1)

@@ -216,11 +216,15 @@ def _fit(result: Outcome) -> Iterator[str]:
         )
     for number in fit.shown:
         drawings[f"{fit.name(number)}: residuals {fit.misfits[number]:.2g} times the noise"] = partial(
-            fit.panel, number=number
+            _panel, fit, number
         )
     yield from _figures(drawings or {"The data and the model": lambda figure: fit.plot(figure.subplots())})
     if result.outliers.size:
         yield _tag("p", f"Outliers: {listed(result.outliers, partial(output_name, result.problem))}.")
+
+
+def _panel(fit: Fit, number: int, figure: Any) -> None:
+    fit.panel(figure.add_gridspec()[0], number)
 
 
 def _figures(drawings: dict[str, Callable[[Any], Any]]) -> Iterator[str]:
