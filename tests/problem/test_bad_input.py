@@ -123,3 +123,18 @@ def test_a_failed_program_shows_the_end_of_its_stderr():
     with pytest.raises(sk.ForwardModelError, match=r"5000\nno licence") as caught:
         sk.solve(model, base_problem())
     assert len(str(caught.value)) < 1500
+
+
+def test_times_run_down_the_rows_of_a_square_table_unless_its_rows_are_the_series():
+    names, times = [f"s{n}" for n in range(12)], np.arange(12.0)
+    columns = sk.Problem(np.ones((12, 12)), 1, [1], series=names, times=times)
+    assert (columns.series[0].tolist(), columns.times[:, 0].tolist()) == (names, times.tolist())
+    rows = sk.Problem(np.ones((12, 12)), 1, [1], series=np.c_[names], times=times)
+    assert (rows.series[:, 0].tolist(), rows.times[0].tolist()) == (names, times.tolist())
+
+
+def test_labels_of_numpys_string_type_are_saved_and_opened(tmp_path):
+    series, times = (np.array(one, dtype=np.dtypes.StringDType()) for one in (["a", "é"], ["2024-06-01"] * 3))
+    problem = sk.Problem(np.ones((3, 2)), 1, [1], series=series, times=times, kinds=series)
+    sk.Inversion(problem).save(tmp_path / "run.npz")
+    assert sk.Inversion.load(tmp_path / "run.npz").problem.series.tolist() == [["a", "é"]] * 3

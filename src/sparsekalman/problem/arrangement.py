@@ -53,20 +53,22 @@ def as_labels(name: str, value: Any, data: Array) -> Array | None:
         labels = np.array(value)
     except ValueError as error:
         raise ValueError(f"{name} must hold labels in a regular array: {error}") from None
-    return _shaped(name, labels.astype(str) if labels.dtype.kind in "OS" else labels, data)
+    # Only text of a fixed width can be stored without pickle.
+    return _shaped(name, labels.astype(object).astype(str) if labels.dtype.kind in "OST" else labels, data)
 
 
-def as_times(value: Any, data: Array, columns_are_series: bool) -> Array | None:
+def as_times(value: Any, data: Array, series: Array | None) -> Array | None:
     """Numbers, or NumPy's dates or durations. A date with a time zone becomes UTC."""
     if value is None:
         return None
     try:
         times = np.array(value)
-        if times.dtype.kind in "OUS":
+        if times.dtype.kind in "OUST":
             times = _parsed(times)
     except (TypeError, ValueError) as error:
         raise ValueError(f"times must hold numbers or dates: {error}") from None
     times = times if times.dtype.kind in "Mm" else as_floats("times", times)
+    columns_are_series = series is None or np.all(series == series[:1])
     if columns_are_series and data.ndim > 1 and times.shape == data.shape[:1]:
         times = times.reshape(-1, *[1] * (data.ndim - 1))
     times = _shaped("times", times, data)

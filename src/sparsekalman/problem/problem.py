@@ -99,11 +99,8 @@ class Problem:
 
         mean, lower, upper = (np.full(size, array) for array in (mean, lower, upper))
         logarithmic = _as_log(log, size, labels)
-        relations = (
-            as_labels("series", series, values),
-            as_times(times, values, series is None),
-            as_labels("kinds", kinds, values),
-        )
+        sensors = as_labels("series", series, values)
+        relations = sensors, as_times(times, values, sensors), as_labels("kinds", kinds, values)
         for array in (values, noise, prior, mean, lower, upper, logarithmic, *relations):
             if array is not None:
                 array.flags.writeable = False
