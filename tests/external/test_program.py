@@ -2,11 +2,13 @@
 
 import math
 import pickle
+import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -171,7 +173,13 @@ with ThreadPoolExecutor(3) as pool:
     assert not Path(tmp_path / "failed").exists()
 
 
-def test_a_timeout_lets_a_wrapper_clear_up_and_then_ends_what_is_left(make, tmp_path, monkeypatch):
+@pytest.mark.parametrize("system", ["this", "macOS without psutil"])
+def test_a_timeout_lets_a_wrapper_clear_up_and_then_ends_what_is_left(make, tmp_path, monkeypatch, system):
+    if system != "this":
+        if not shutil.which("ps"):
+            pytest.skip("macOS always has ps")
+        monkeypatch.setattr(reaping, "sys", SimpleNamespace(platform="darwin"))
+        monkeypatch.setitem(sys.modules, "psutil", None)
     monkeypatch.setattr(reaping, "GRACE_SECONDS", 2)
     pids, released = tmp_path / "pids", tmp_path / "released"
     wrapper = f"trap 'sleep 0.2 && touch {released}; exit' TERM; (trap '' TERM; sleep 100) & echo $! > {pids}; wait"

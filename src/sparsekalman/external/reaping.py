@@ -6,9 +6,12 @@ This file imports nothing of the package, since a watchdog runs it as a script o
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from email.utils import parsedate
 from pathlib import Path
 
 # Long enough for a wrapper to release a licence.
@@ -42,11 +45,11 @@ def _send(family: set[Identity], number: int) -> None:
 
 def _family(leader: int, known: set[Identity]) -> set[Identity]:
     """The living processes of the session, those of `known`, and the descendants of both."""
-    pids = _pids(leader)
+    pids, describe = _processes(leader)
     session = {pid for pid in pids if _session(pid) == leader}
     if not session and not known:
         return set()
-    living = {pid: found for pid in pids if (found := _parent_and_start(pid))}
+    living = {pid: found for pid in pids if (found := describe(pid))}
     family = {pid for pid, (_, start) in living.items() if pid in session or (pid, start) in known}
     while children := {pid for pid, (parent, _) in living.items() if parent in family} - family:
         family |= children
@@ -59,14 +62,29 @@ def _session(pid: int) -> int | None:
     return None
 
 
-def _pids(leader: int) -> list[int]:
+def _processes(leader: int) -> tuple[list[int], Callable[[int], tuple[int, float] | None]]:
+    """All process ids, and what gives each one's parent and start."""
     if sys.platform == "linux":
-        return [int(name) for name in os.listdir("/proc") if name.isdecimal()]  # noqa: PTH208
+        return [int(name) for name in os.listdir("/proc") if name.isdecimal()], _parent_and_start  # noqa: PTH208
     with suppress(ImportError):
         import psutil
 
-        return list(psutil.pids())
-    return [leader]
+        return list(psutil.pids()), _parent_and_start
+    with suppress(OSError):
+        table = _from_ps()
+        return list(table), table.get
+    return [leader], lambda pid: None
+
+
+def _from_ps() -> dict[int, tuple[int, float]]:
+    command = ["ps", "-A", "-o", "pid=", "-o", "ppid=", "-o", "stat=", "-o", "lstart="]
+    listing = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "LC_ALL": "C"}).stdout
+    rows = (line.split(maxsplit=3) for line in listing.splitlines())
+    return {
+        int(pid): (int(parent), time.mktime(parsedate(start) or time.gmtime(0)))
+        for pid, parent, state, start in rows
+        if not state.startswith("Z")
+    }
 
 
 def _parent_and_start(pid: int) -> tuple[int, float] | None:
