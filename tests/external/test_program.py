@@ -5,6 +5,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -189,6 +190,23 @@ def test_a_timeout_lets_a_wrapper_clear_up_and_then_ends_what_is_left(make, tmp_
         program([1])
     assert released.exists()
     assert have_ended(sleepers(pids, 1))
+
+
+def test_no_run_copies_the_checkpoint_or_drops_its_lock(make, tmp_path):
+    lock = tmp_path / "model/.run.npz.lock"
+    taken = f"import fcntl; fcntl.lockf(open('{lock}', 'a'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    program = make(f"""[ "$(ls -A)" = in.txt ] && ! '{sys.executable}' -I -S -c "{taken}" && cp in.txt out.txt""")
+    result = sk.solve(program, sk.Problem([5], 1, [100]), checkpoint=tmp_path / "model/run.npz", seed=0)
+    assert result.failures == 0
+
+
+@pytest.mark.parametrize("temporary", ["model", "model/tmp"])
+def test_runs_in_a_temporary_folder_within_the_models_do_not_copy_each_other(make, tmp_path, monkeypatch, temporary):
+    program = make('[ "$(ls -A)" = in.txt ] && sleep 0.1 && cp in.txt out.txt')
+    (tmp_path / temporary).mkdir(exist_ok=True)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / temporary))
+    with ThreadPoolExecutor(2) as pool:
+        assert [*pool.map(lambda value: program([value])[0], range(5))] == [*range(5)]
 
 
 def test_an_error_on_stdout_is_shown(make):

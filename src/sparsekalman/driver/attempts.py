@@ -29,15 +29,15 @@ class ExternalModel(ABC):
     """A model whose runs happen outside Python."""
 
     @abstractmethod
-    def sparing(self, missing: Mask) -> Any:
-        """The same model, whose time series need not reach these observations."""
+    def for_a_solve(self, missing: Mask, own_files: Collection[Path]) -> Any:
+        """The same model, whose time series need not reach the `missing` observations, and which leaves those files."""
 
     @abstractmethod
     def cancel(self) -> None:
         """End the runs that this process has under way."""
 
     @abstractmethod
-    def fingerprint(self, earlier: Mapping[str, str] | None = None, apart: Collection[Path] = ()) -> dict[str, str]:
+    def fingerprint(self, earlier: Mapping[str, str] | None = None) -> dict[str, str]:
         """A digest of each part that must not change under a checkpoint."""
 
     @abstractmethod

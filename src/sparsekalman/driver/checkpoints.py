@@ -52,6 +52,11 @@ class Mismatch(ValueError):
     differences: list[str]
 
 
+def files_of(path: storage.PathLike) -> tuple[Path, ...]:
+    """The checkpoint, its journal and its lock."""
+    return (located := storage.locate(path)), journal.path_of(located), locks.lock_path(located)
+
+
 def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> None:
     """`token` ties a journal to this very save."""
     if type(engine.method) not in METHODS:
@@ -87,7 +92,7 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
     If `lenient`, changed templates are only among those.
     """
     stored = load(path) if storage.locate(path).exists() else fresh
-    parts, files = _changes(stored, storage.locate(path), model)
+    parts, files = _changes(stored, model)
     if lenient and "templates" in parts:
         parts, files = [part for part in parts if part != "templates"], ["the templates", *files]
     names = [f"problem.{name}" for name in _differences(fresh.arguments.problem, stored.arguments.problem)]
@@ -121,12 +126,12 @@ def _differences(fresh: Problem, stored: Problem) -> list[str]:
     return [name for name in names if not harmless.get(name)]
 
 
-def _changes(engine: Engine, path: Path, model: Any) -> Changes:
+def _changes(engine: Engine, model: Any) -> Changes:
     """Also gives the engine the model's present fingerprint."""
     if not isinstance(model, ExternalModel):
         return Changes([], [])
     earlier = engine.model
-    engine.model = model.fingerprint(earlier, (path, journal.path_of(path), locks.lock_path(path)))
+    engine.model = model.fingerprint(earlier)
     return model.changes(earlier, engine.model) if earlier and engine.evaluations else Changes([], [])
 
 

@@ -60,7 +60,8 @@ def solve(
         raise ValueError("vectorized must be False for a Program, which takes one input a run")
     engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed, draws)
     if isinstance(forward, ExternalModel):
-        forward = forward.sparing(np.isnan(problem.data).ravel())
+        own_files = () if checkpoint is None else checkpoints.files_of(checkpoint)
+        forward = forward.for_a_solve(np.isnan(problem.data).ravel(), own_files)
     with ExitStack() as stack:
         keeper = None
         if checkpoint is not None:

@@ -53,7 +53,7 @@ def remarks(study: Study) -> Iterator[str]:
         yield "the missing observations get no intervals. For those, set draws = 100 under [solver]"
     yield from map(in_a_study, missing_codes(study.problem))
     yield from (message for message, _ in _coarse_formats(study))
-    found = list(folders.entries(program.folder, program.shared, program._skipped))
+    found = list(folders.entries(program.folder, program.shared, program._left_out()))
     if broken := [str(entry.name) for entry in found if entry.kind == "broken"]:
         yield f"no run gets {some_of(broken)}: a link that leads nowhere, or no ordinary file"
     sizes = {str(entry.name): entry.source.stat().st_size for entry in found if entry.kind == "file"}

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import stat
 import time
@@ -16,6 +17,9 @@ from sparsekalman.errors import SetupError
 MANIFEST = ".sparsekalman.json"
 # What changes without anyone's editing it.
 INCIDENTAL = {"__pycache__", ".git", ".DS_Store", "Thumbs.db", ".ipynb_checkpoints"}
+RUN_PREFIX = "sparsekalman-run-"
+# Other runs' copies, and a checkpoint while it is being saved.
+TRANSIENT = re.compile(rf"({RUN_PREFIX}|sparsekalman-failed-).*|\..*\.[0-9a-f]{{32}}\.partial")
 # A file this young could change again within its clock's tick.
 SETTLED_SECONDS = 2
 
@@ -35,7 +39,7 @@ def entries(folder: Path, shared: Collection[PurePosixPath] = (), skipped: Colle
     def below(source: Path, name: PurePosixPath, above: tuple[Path, ...]) -> Iterator[Entry]:
         for path in sorted(source.iterdir()):
             own, real = name / path.name, Path(os.path.realpath(path)) if path.is_symlink() else path
-            if path in skipped:
+            if path in skipped or TRANSIENT.fullmatch(path.name):
                 continue
             if own in shared:
                 yield Entry(own, real, "shared")

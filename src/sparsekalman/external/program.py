@@ -105,7 +105,7 @@ class Program(ExternalModel):
         by_name = dict(zip(self.names, point.tolist(), strict=True))
         inputs = {path: template.filled(by_name) for path, template in self._templates.items()}
         try:
-            with tempfile.TemporaryDirectory(prefix="sparsekalman-run-", ignore_cleanup_errors=True) as scratch:
+            with tempfile.TemporaryDirectory(prefix=folders.RUN_PREFIX, ignore_cleanup_errors=True) as scratch:
                 return self._run(Path(scratch), inputs, since)
         except OSError as error:
             cause = f"{error.strerror} ({error.filename})" if error.filename else error.strerror or str(error)
@@ -114,19 +114,20 @@ class Program(ExternalModel):
                 "of the model's, and the finished runs stand. Mend it, or set TMPDIR to another place, and go on"
             ) from error
 
-    def sparing(self, missing: Mask) -> "Program":
-        if self._wanted.times is None or missing.size != len(self.output_names):
-            return self
-        spared = copy.copy(self)
-        spared._wanted = replace(self._wanted, optional=self._wanted.optional | missing)
-        return spared
+    def for_a_solve(self, missing: Mask, own_files: Collection[Path]) -> "Program":
+        program = copy.copy(self)
+        # Merely reading a lock's file would release it.
+        program._skipped = {*self._skipped, *own_files}
+        if self._wanted.times is not None and missing.size == len(self.output_names):
+            program._wanted = replace(self._wanted, optional=self._wanted.optional | missing)
+        return program
 
     def cancel(self) -> None:
         """End the runs that are under way in this process."""
         processes.cancel(self._key)
 
-    def fingerprint(self, earlier: Mapping[str, str] | None = None, apart: Collection[Path] = ()) -> dict[str, str]:
-        """A checkpoint holds this. `earlier` spares reading large files again, and those `apart` do not count."""
+    def fingerprint(self, earlier: Mapping[str, str] | None = None) -> dict[str, str]:
+        """A checkpoint holds this. `earlier` spares reading large files again."""
         templates = sorted(self._templates.items())
         whole = [(str(path), one.pieces, [(slot.name, slot.form) for slot in one.slots]) for path, one in templates]
         # A width changes no value that the program reads.
@@ -140,7 +141,7 @@ class Program(ExternalModel):
             "output": str(self.output) if self._sources == [Source(self.output)] else self._sources,
         }
         own = {self.folder / path for path in (*self._templates, *self._written)}
-        found = folders.entries(self.folder, self.shared, {*self._skipped, *self._unwatched, *own, *apart})
+        found = folders.entries(self.folder, self.shared, {*self._left_out(), *self._unwatched, *own})
         files = folders.digests(found, _files(earlier or {}))
         digests = {name: hashlib.sha256(ascii(part).encode()).hexdigest() for name, part in parts.items()}
         return digests | {FILE + name: digest for name, digest in files}
@@ -157,6 +158,13 @@ class Program(ExternalModel):
 
     def __repr__(self) -> str:
         return f"Program({self.command!r}, {len(self.names)} parameters, {len(self.output_names)} outputs)"
+
+    def _left_out(self) -> set[Path]:
+        """If the temporary folder lies within the model's, what programs leave there is no input."""
+        temporary = Path(tempfile.gettempdir()).resolve()
+        inputs = (self.folder / path for path in (*self._templates, *self._written, *self.shared))
+        inside = temporary.is_relative_to(self.folder) and not any(path.is_relative_to(temporary) for path in inputs)
+        return self._skipped | {temporary} if inside else self._skipped
 
     def _read(self, path: PurePosixPath) -> Template:
         if not (self.folder / path).is_file():
@@ -185,7 +193,7 @@ class Program(ExternalModel):
 
     def _run(self, scratch: Path, inputs: dict[PurePosixPath, bytes], since: int) -> Array:
         folder = scratch / "run"
-        folders.copy(folders.entries(self.folder, self.shared, {*self._skipped, scratch}), folder)
+        folders.copy(folders.entries(self.folder, self.shared, self._left_out()), folder)
         for name in self._written:
             (folder / name).unlink(missing_ok=True)
         for name, content in inputs.items():
