@@ -112,8 +112,10 @@ def _scouts(evaluator: Evaluator, search: Search) -> Array:
 
 
 def _most_promising(search: Search, scouts: Array, residuals: Array) -> tuple[Array, Array] | None:
-    """A scout that changed the outputs hardly at all, or only as the Jacobian can undo, would lead back here."""
+    """A scout that changed the outputs hardly at all, or as the Jacobian predicts or can undo, would lead back here."""
     changes, rows = np.nan_to_num(residuals - search.best.residual), search.best.rows
     sizes = row_norms(projected_out(changes, rows) if 2 * len(rows) < rows.shape[1] else changes)
+    predicted = search.jacobian.along(scouts - search.best.point)
+    sizes *= row_norms(changes - predicted) > tuning.BASIN * row_norms(predicted)
     away = np.flatnonzero(sizes > min(tuning.BASIN * norm(search.best.residual), sizes.max() / 2))
     return min(((scouts[row], residuals[row]) for row in away), key=lambda pair: squares(pair[1]), default=None)
