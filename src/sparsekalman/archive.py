@@ -47,23 +47,42 @@ def create_like(path: Path, model: Path) -> IO[bytes]:
     return file
 
 
-def read(file: IO[bytes]) -> dict[str, Array]:
-    if not zipfile.is_zipfile(file):
-        raise ValueError("it is not a complete .npz archive")
-    most = BEST_COMPRESSION * os.fstat(file.fileno()).st_size
-    with zipfile.ZipFile(file) as archive:
-        return {entry.filename.removesuffix(".npy"): _read_array(archive, entry, most) for entry in archive.infolist()}
+class Entries:
+    """The arrays of an open archive, each read when it is first asked for."""
 
+    def __init__(self, file: IO[bytes]) -> None:
+        if not zipfile.is_zipfile(file):
+            raise ValueError("it is not a complete .npz archive")
+        self._archive, self._most = zipfile.ZipFile(file), BEST_COMPRESSION * os.fstat(file.fileno()).st_size
+        self._arrays: dict[str, Array] = {}
 
-def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, most: int) -> Array:
-    """NumPy believes the declared shape, and the checksum is tested only if that reads the entry to its end."""
-    with archive.open(entry) as stream:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-        if not stream.tell() + math.prod(shape) * dtype.itemsize == entry.file_size <= most:
-            raise ValueError(f"{entry.filename} declares the shape {shape}, which is not what it holds")
-        stream.seek(0)
-        return np.asarray(npy.read_array(stream, allow_pickle=False))
+    def verify(self) -> None:
+        """Also the entries that nothing has asked for."""
+        for name in self._archive.namelist():
+            self.get(name.removesuffix(".npy"))
+
+    def get(self, name: str, rows: int | None = None) -> Array:
+        """At most so many of its first `rows`."""
+        if name not in self._arrays:
+            self._arrays[name] = self._read(self._archive.getinfo(f"{name}.npy"), rows)
+        return self._arrays[name]
+
+    def _read(self, entry: zipfile.ZipInfo, rows: int | None) -> Array:
+        """NumPy believes the declared shape, and the checksum is tested only if the entry is read to its end."""
+        with self._archive.open(entry) as stream:
+            read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+            shape, by_columns, dtype = read_header(stream)
+            if not stream.tell() + math.prod(shape) * dtype.itemsize == entry.file_size <= self._most:
+                raise ValueError(f"{entry.filename} declares the shape {shape}, which is not what it holds")
+            if rows is None or by_columns:
+                stream.seek(0)
+                return np.asarray(npy.read_array(stream, allow_pickle=False))
+            head = np.empty((min(rows, shape[0]), *shape[1:]), dtype)
+            for row in head:
+                row[:] = np.frombuffer(stream.read(row.nbytes), dtype).reshape(row.shape)
+            while stream.read(2**24):
+                pass
+            return head
 
 
 def _clear_up(target: Path) -> None:

@@ -60,5 +60,10 @@ def row_norms(array: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", array, array))
 
 
+def in_blocks(columns: Indices, rows: int) -> list[Indices]:
+    """These columns of a matrix, in blocks small enough to copy."""
+    return np.array_split(columns, 1 + columns.size * rows // 2**22)
+
+
 def no_indices() -> Indices:
     return np.zeros(0, dtype=np.intp)

@@ -22,6 +22,8 @@ FORMAT_VERSION = 4
 PathLike = str | os.PathLike[str]
 # By the name of a stored class, what builds it from its fields.
 Builders = Mapping[str, Callable[..., Any]]
+# By the name of a stored class and of its field, the most rows of that array to read.
+Limits = Mapping[tuple[str, str], int | None]
 
 
 class _Newer(Exception):
@@ -38,18 +40,27 @@ def write(path: PathLike, kind: str, content: Any) -> None:
     archive.write(locate(path), {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays})
 
 
-def read(path: PathLike, kind: str, classes: Iterable[type], earlier: Mapping[int, Builders] | None = None) -> Any:
+def read(
+    path: PathLike,
+    kind: str,
+    classes: Iterable[type],
+    earlier: Mapping[int, Builders] | None = None,
+    most_rows: Limits | None = None,
+) -> Any:
     """Read what `write` stored, building no class but those given. `earlier` migrates those of each version."""
     known: Builders = {cls.__name__: cls for cls in (Problem, *classes)}
     with locate(path).open("rb") as file:
         try:
-            arrays = archive.read(file)
-            header = json.loads(arrays["header"].tobytes())
+            arrays = archive.Entries(file)
+            header = json.loads(arrays.get("header").tobytes())
             found, version = header["format"], header["version"]
             if found == f"sparsekalman.{kind}":
                 if version > FORMAT_VERSION:
                     raise _Newer(f"format version {version}, newer than {FORMAT_VERSION}")
-                return _decode(header["content"], arrays, {**known, **(earlier or {}).get(version, {})})
+                builders = {**known, **(earlier or {}).get(version, {})}
+                content = _decode(header["content"], arrays, builders, most_rows or {})
+                arrays.verify()
+                return content
         except _Newer as unknown:
             raise ValueError(f"{path} is from a newer release: it has {unknown}; upgrade sparsekalman") from None
         except MemoryError:
@@ -83,6 +94,8 @@ def _fields(value: Any) -> dict[str, Any]:
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
+        if value.dtype.hasobject:
+            raise ValueError(f"an array of {value.dtype} cannot be stored")
         key = f"array{len(arrays)}"
         arrays[key] = value
         return {"array": key}
@@ -101,12 +114,12 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(tree: Any, arrays: Any, known: Builders) -> Any:
+def _decode(tree: Any, arrays: archive.Entries, known: Builders, limits: Limits) -> Any:
     match tree:
         case list():
-            return tuple(_decode(item, arrays, known) for item in tree)
+            return tuple(_decode(item, arrays, known, limits) for item in tree)
         case {"array": key}:
-            return arrays[key]
+            return arrays.get(key)
         case {"text": text, "for_a_study": other}:
             message = Message(text)
             message.for_a_study = other
@@ -114,7 +127,7 @@ def _decode(tree: Any, arrays: Any, known: Builders) -> Any:
         case {"slice": ends}:
             return slice(*ends)
         case {"dict": items}:
-            return {key: _decode(item, arrays, known) for key, item in items.items()}
+            return {key: _decode(item, arrays, known, limits) for key, item in items.items()}
         case {"class": name, "fields": stored}:
             if name not in known:
                 raise _Newer(f"a {name}")
@@ -122,5 +135,7 @@ def _decode(tree: Any, arrays: Any, known: Builders) -> Any:
             takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
             if not takes_all and (unknown := set(stored["dict"]) - set(accepted)):
                 raise _Newer(f"a {name} with {', '.join(sorted(unknown))}")
-            return known[name](**_decode(stored, arrays, known))
+            for field in (field for owner, field in limits if owner == name):
+                arrays.get(stored["dict"][field]["array"], limits[name, field])
+            return known[name](**_decode(stored, arrays, known, limits))
     return tree

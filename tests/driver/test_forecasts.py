@@ -1,7 +1,9 @@
 """Draws from the posterior, their intervals, and what to measure next."""
 
+import tracemalloc
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import sparsekalman as sk
+from sparsekalman.driver import forecast, memory
 from sparsekalman.models.sensors import TwinSources
 
 GAPPY = np.where(np.arange(40) < 30, DATA, np.nan)
@@ -128,3 +131,71 @@ def test_the_prediction_is_whole_even_if_the_estimate_is_a_mean_of_runs_around_i
     result = run(sk.Adaptive(), model, base_problem(data=GAPPY))
     assert_allclose(result.prediction, linear(result.mean), atol=0.05)
     assert result.evaluations == len(model.inputs)
+
+
+@pytest.mark.parametrize(("draws", "runs"), [(0, 0), (10, 0), (25, 6)])
+def test_fewer_draws_after_an_interruption_run_only_what_they_lack(draws, runs, tmp_path):
+    options, model = {"problem": base_problem(data=GAPPY), "checkpoint": tmp_path / "run.npz"}, Counted()
+    before = run(sk.Adaptive(), **options).evaluations
+    with pytest.raises(KeyboardInterrupt):
+        run(sk.Adaptive(), Counted(period=20, failure=KeyboardInterrupt()), draws=1000, **options)
+    result = run(sk.Adaptive(), model, draws=draws, **options)
+    assert (len(model.inputs), result.evaluations) == (runs, before + 19 + runs)
+    assert_array_equal(result.predictions, run(sk.Adaptive(), problem=options["problem"], draws=draws).predictions)
+
+
+def test_a_code_in_a_forecast_is_a_missing_value():
+    def model(u):
+        return np.r_[linear(u)[:38], -9999, -9999 if u[2] > 1.0005 else 0.01 * u[2]]
+
+    result = run(sk.Adaptive(), model, base_problem(data=GAPPY), draws=100)
+    assert 10 < np.isnan(result.predictions[:, 39]).sum() < 90
+    assert_allclose(np.array(result.prediction_interval())[:, 39], 0.01, rtol=0.01)
+    assert np.isnan(result.prediction[38])
+    assert not {38, 39} & set(result.next_measurements(3))
+
+
+@pytest.fixture(scope="module")
+def long_record():
+    """A model and a problem for which 1,000 draws have 160 MB of outputs."""
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((2, 20_000))
+    return (lambda u: u @ matrix), sk.Problem(matrix[0] + rng.standard_normal(20_000), 1, 1.0, dim=2)
+
+
+def test_draws_take_at_most_twice_their_outputs(long_record, monkeypatch):
+    monkeypatch.setattr(forecast, "LARGEST_REQUEST", 2**20)
+    tracemalloc.start()
+    try:
+        result = sk.solve(*long_record, method=sk.Adaptive(errors="stated"), draws=1000, seed=0)
+        assert tracemalloc.get_traced_memory()[1] < 2 * 8 * 1000 * 20_000
+    finally:
+        tracemalloc.stop()
+    assert len(result.predictions) > 990
+
+
+@pytest.mark.parametrize("stored", [0, 15, 1000])
+def test_draws_that_cannot_fit_are_refused_before_any_run_and_fewer_open_the_file(
+    long_record, stored, tmp_path, monkeypatch
+):
+    (forward, problem), method = long_record, sk.Adaptive(errors="stated")
+    options = {"method": method, "checkpoint": tmp_path / "run.npz", "seed": 0}
+    searched = sk.solve(forward, problem, **options).evaluations
+    with suppress(KeyboardInterrupt):
+        sk.solve(
+            Counted(forward, stored + 1 + 9 * (stored == 1000), KeyboardInterrupt()), problem, draws=1000, **options
+        )
+    monkeypatch.setattr(memory, "available_memory", lambda: 280 * 10**6)
+    model = Counted(forward)
+    with pytest.raises(MemoryError, match=r"1,000 draws of 20,000 outputs would need.*fewer draws"):
+        sk.solve(model, problem, draws=1000, **options)
+    assert not model.inputs
+    tracemalloc.start()
+    try:
+        result = sk.solve(model, problem, draws=10, **options)
+        assert tracemalloc.get_traced_memory()[1] < 140 * 10**6
+    finally:
+        tracemalloc.stop()
+    assert (len(result.predictions), len(model.inputs)) == (10, 0 if stored else 10)
+    assert result.evaluations >= searched + max(stored, 10)
+    assert_allclose(result.predictions, forward(result.ensemble[:10]))

@@ -188,6 +188,7 @@ def test_a_timeout_lets_a_wrapper_clear_up_and_then_ends_what_is_left(make, tmp_
     (tmp_path / "model/wrapper.sh").write_text(wrapper)
     with pytest.raises(ProgramError, match="timeout"):
         program([1])
+    monkeypatch.undo()
     assert released.exists()
     assert have_ended(sleepers(pids, 1))
 

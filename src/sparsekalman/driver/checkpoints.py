@@ -16,8 +16,9 @@ from sparsekalman.driver import journal, locks
 from sparsekalman.driver.arguments import Arguments
 from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.driver.engine import Engine, Snapshot
-from sparsekalman.driver.forecast import Forecast
+from sparsekalman.driver.forecast import Forecast, first, peak_floats, trimmed
 from sparsekalman.driver.gaps import Gaps
+from sparsekalman.driver.memory import runs_short
 from sparsekalman.driver.outputs import Progress, Runs
 from sparsekalman.driver.vetting import Ledger
 from sparsekalman.errors import ForwardModelError
@@ -62,16 +63,24 @@ def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> No
     if type(engine.method) not in METHODS:
         raise ValueError(f"method {type(engine.method).__name__} is not the library's, so it cannot be saved")
     snapshot = replace(engine.snapshot, state=engine.method._pack(engine.snapshot.state))
+    snapshot = replace(snapshot, forecast=snapshot.forecast and trimmed(snapshot.forecast))
     content = {"method": engine.method, "task": engine.arguments, "seed": engine.seed, "snapshot": snapshot}
     storage.write(path, "checkpoint", {**content, "model": engine.model, "draws": engine.draws, "journal": token})
     journal.remove(storage.locate(path))
 
 
-def load(path: storage.PathLike) -> Engine:
-    content = storage.read(path, "checkpoint", CLASSES, EARLIER)
+def load(path: storage.PathLike, draws: int | None = None) -> Engine:
+    """If memory is too short for the draws that the file holds or asks for, it is opened with so many `draws`."""
+    large = draws is not None and runs_short(storage.locate(path).stat().st_size // 4)
+    content = storage.read(path, "checkpoint", CLASSES, EARLIER, {("Forecast", "outputs"): draws if large else None})
     method, arguments, snapshot = content["method"], content["task"], content["snapshot"]
     snapshot = replace(snapshot, state=method._unpack(arguments.task, snapshot.state, snapshot.ledger.evaluations))
     engine = Engine(method, arguments, content["seed"], snapshot, content.get("model"), content.get("draws", 0))
+    stored = min(engine.draws, method._size(arguments.task))
+    if draws is not None and (large or runs_short(peak_floats(stored, arguments.problem.data.size))):
+        engine.draws = min(draws, engine.draws)
+        if large and snapshot.forecast is not None:
+            engine.snapshot = replace(snapshot, forecast=first(snapshot.forecast, draws), progress=None)
     expected = _advance_if_whole(engine)
     for batch, runs in journal.read(storage.locate(path), content.get("journal")):
         if batch != expected:
@@ -91,7 +100,7 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
 
     If `lenient`, changed templates are only among those.
     """
-    stored = load(path) if storage.locate(path).exists() else fresh
+    stored = load(path, fresh.draws) if storage.locate(path).exists() else fresh
     parts, files = _changes(stored, model)
     if lenient and "templates" in parts:
         parts, files = [part for part in parts if part != "templates"], ["the templates", *files]

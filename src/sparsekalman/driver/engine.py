@@ -16,12 +16,16 @@ from sparsekalman.driver.outputs import Progress, Runs, ShapeError
 from sparsekalman.driver.threads import blas_threads_for
 from sparsekalman.driver.vetting import Ledger, failure, vet
 from sparsekalman.errors import TooFewRuns
+from sparsekalman.messages import worded
 from sparsekalman.methods.base import Inspector, Method, State
 from sparsekalman.methods.catalogue import Adaptive
 from sparsekalman.methods.task import Batch
+from sparsekalman.problem.codes import without_codes
 from sparsekalman.problem.problem import reduction
 from sparsekalman.results.assembly import assemble
 from sparsekalman.results.result import Result
+
+FEWER_DRAWS = worded("Ask for fewer draws")
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Engine:
             raise ValueError(f"method must be an instance such as Adaptive() or IEKFSL(), not {method!r}")
         method = method or Adaptive()
         require_memory(method._peak_floats(arguments.task), f"{method} on {arguments.problem}")
+        count, outputs = min(int(draws), method._size(arguments.task)), arguments.problem.data.size
+        require_memory(forecasting.peak_floats(count, outputs), f"{count:,} draws of {outputs:,} outputs", FEWER_DRAWS)
         rng = as_generator(seed)
         first = None if seed is None else _random_state(rng)
         snapshot = Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng))
@@ -154,8 +160,14 @@ class Engine:
                 self._rng.bit_generator.state = before.random_state
                 state = method._reopen(task, before.state, before.ledger.evaluations, self._rng)
                 self.snapshot = self._snapshot_at(state, before.ledger, before.gaps)
-            elif self.done:
+            elif before.progress is None:
                 self.snapshot = self._drawing(before)
+            elif before.forecast is not None and before.forecast.asked.max(initial=-1) >= draws:
+                # The batch of draws that was under way ends with the runs that it has had.
+                ran = before.progress.finished
+                forecast = replace(before.forecast, asked=before.forecast.asked[ran])
+                self.snapshot = replace(before, forecast=forecast, progress=before.progress.only(ran))
+                self.advance({})
 
     def _after_the_method(self, before: Snapshot, outputs: Array, batch: Batch, ledger: Ledger) -> Snapshot:
         result, forecast = before.result, before.forecast
@@ -165,12 +177,11 @@ class Engine:
             result, evaluations=ledger.evaluations, failures=failures, first_failures=ledger.first_failures
         )
         if before.unseen is None and forecast is not None:
-            forecast = forecasting.told(forecast, outputs, batch, self._inspector(before))
+            forecast = forecasting.told(forecast, outputs, batch, self._inspector(before), self.draws)
         elif batch.ok[0]:
-            data = result.problem.data
-            result = replace(
-                result, prediction=np.where(np.isnan(data), outputs.reshape(data.shape), result.prediction)
-            )
+            prediction = result.prediction.copy()
+            prediction.flat[self._missing] = self._without_codes(outputs[0, self._missing])
+            result = replace(result, prediction=prediction)
         return self._drawing(
             replace(before, ledger=ledger, result=result, forecast=forecast, unseen=None, progress=None)
         )
@@ -178,7 +189,7 @@ class Engine:
     def _drawing(self, snapshot: Snapshot) -> Snapshot:
         """Asking for the draws that are still to be run, if the method has ended."""
         forecast = snapshot.forecast
-        if snapshot.result is None or snapshot.unseen is not None or not self.draws:
+        if snapshot.result is None or snapshot.unseen is not None or (forecast is None and not self.draws):
             return snapshot
         if forecast is None or len(forecast.points) < min(self.draws, len(snapshot.result.ensemble)):
             forecast = forecasting.extended(forecast, snapshot.result, self.draws, self._inspector(snapshot))
@@ -211,10 +222,13 @@ class Engine:
                 self.arguments.task.sparse,
                 state.stop_reason,
                 estimate,
-                gaps.at(estimate.mean),
+                self._without_codes(np.full(self._missing.size, gaps.at(estimate.mean))),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),
             )
         return self._drawing(Snapshot(state, ledger, random_state, result, gaps, unseen=unseen))
+
+    def _without_codes(self, outputs: Array) -> Array:
+        return without_codes(outputs[None], self.arguments.task.problem.data)[0]
 
     @cached_property
     def _missing(self) -> Array:

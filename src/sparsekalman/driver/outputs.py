@@ -69,6 +69,12 @@ class Progress:
             self.reasons.update(runs.reasons)
         self.finished[runs.rows], self.tries[runs.rows] = runs.outputs is not None, self.tries[runs.rows] + 1
 
+    def only(self, rows: Mask) -> "Progress":
+        """As if these rows were the whole batch."""
+        places = np.cumsum(rows) - 1
+        reasons = {str(places[int(row)]): reason for row, reason in self.reasons.items() if rows[int(row)]}
+        return Progress(self.outputs[rows], self.finished[rows], self.tries[rows], reasons)
+
     def keeping(self, kept: Mask) -> "Progress":
         """A copy in which only these rows have run."""
         reasons = {row: reason for row, reason in self.reasons.items() if kept[int(row)]}

@@ -108,6 +108,10 @@ class Method(ABC):
     def _peak_floats(self, task: Task) -> int:
         """About the most numbers that are held at once."""
 
+    @abstractmethod
+    def _size(self, task: Task) -> int:
+        """The rows of the result's ensemble."""
+
     def _next_floats(self, task: Task, state: Any) -> int:
         """What the next batch needs, for a method whose memory grows beyond `_peak_floats`."""
         return 0

@@ -3,7 +3,7 @@
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sparsekalman.arrays import Array
 
@@ -32,8 +32,8 @@ def mark(ax: "Axes", points: Array, marker: str, label: str) -> None:
 
 def finish(ax: "Axes", x: str, y: str) -> "Axes":
     ax.set(xlabel=x, ylabel=y)
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "columnspacing": 1}
-    for text in ax.legend(frameon=False, fontsize="small", **place).get_texts():
+    style: dict[str, Any] = {"ncols": 3, "frameon": False, "columnspacing": 1, "fontsize": "small"}
+    for text in ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), **style).get_texts():
         # A name with two dollar signs is no formula.
         text.set_parse_math(False)
     return ax

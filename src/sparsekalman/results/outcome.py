@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from sparsekalman.arrays import Array, Indices, no_indices, require_between, require_count
+from sparsekalman.arrays import Array, Indices, in_blocks, no_indices, require_between, require_count
 from sparsekalman.methods.records import NORMAL_SCORES, Alternative, Errors, Finding, Round
 from sparsekalman.problem.problem import Problem, reduction, stated_deviations
 from sparsekalman.results import forecasts
@@ -93,7 +93,9 @@ class Outcome:
     def prediction_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)` in the data's shape: a central interval of the model's output, without noise."""
         require_between("level", level, 0, 1)
-        lower, upper = forecasts.quantiles(self._runs("prediction_interval"), [(1 - level) / 2, (1 + level) / 2])
+        runs, tails = self._runs("prediction_interval"), [(1 - level) / 2, (1 + level) / 2]
+        blocks = in_blocks(np.arange(runs.shape[1]), len(runs))
+        lower, upper = np.hstack([forecasts.quantiles(runs[:, columns], tails) for columns in blocks])
         return lower.reshape(self.problem.data.shape), upper.reshape(self.problem.data.shape)
 
     def next_measurements(self, count: int = 5) -> Indices:

@@ -24,11 +24,10 @@ from sparsekalman.methods.task import is_beyond_noise
 FINISHED = ("converged", "stalled", "tol")
 
 
-def answer(state: State, rng: np.random.Generator) -> Estimate:
+def answer(state: State, count: int, rng: np.random.Generator) -> Estimate:
     search, frame, prior = state.leader, state.leader.frame, state.leader.frame.task.prior
     (posterior, outliers), x, columns = comparing.posterior(search), search.best.estimate, search.measured.columns
     stretch = np.ones((2, frame.dim)) if search.stretch is None else search.stretch
-    count = int(np.clip(tuning.LARGEST_BATCH // (2 * frame.dim), 40, tuning.MOST_DRAWS))
     quantiles, draws, drawn = intervals.summarise(posterior, _widened(search, posterior, stretch), count, rng)
     # What the model ignores, and what was never measured alone, keeps its prior.
     probed = np.isfinite(search.measured.errors)

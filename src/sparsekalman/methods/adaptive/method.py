@@ -70,6 +70,9 @@ class Adaptive(Method):
         batch = min(tuning.LARGEST_BATCH, tuning.MOST_DRAWS * max(frame.dim, frame.observations))
         return (COPIES + 2 * (self.starts - 1)) * rows * frame.observations + COPIES * batch
 
+    def _size(self, task: Task) -> int:
+        return int(np.clip(tuning.LARGEST_BATCH // (2 * task.problem.dim), 40, tuning.MOST_DRAWS))
+
     def _next_floats(self, task: Task, state: Paused) -> int:
         jacobians = (search.measured for search in state.start.searches)
         rows = sum(one.columns.size + len(one.groups.rows) + len(state.request) for one in jacobians if one.groups)
@@ -105,7 +108,7 @@ class Adaptive(Method):
             first = next(filter(worked, (best.residual, *state.residuals)), np.zeros(best.residual.size))
             search = last.leader.with_best(best := replace(best, residual=first))
             last = replace(last, searches=(search.with_best(local_fit.rated(search, best)),))
-        return answer(loop.recorded(last, state.spent + len(state.residuals)), rng)
+        return answer(loop.recorded(last, state.spent + len(state.residuals)), self._size(task), rng)
 
     def _pack(self, state: Paused) -> Any:
         return formats.pack(state)
