@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-from cases import DATA, base_problem, run
+from cases import DATA, Counted, base_problem, run
 from distributed import LocalCluster
 from pages import Page, table
 
@@ -112,8 +112,7 @@ def test_a_broken_command_can_be_mended_but_a_changed_study_is_refused(study, ca
     for file, old, new, part in (
         ("study.toml", "simulate.py", "-S simulate.py", "command"),
         ("model/input.txt", "# km", "# KM", "templates"),
-        ("observations.csv", ",0.03", ",0.04", "observations"),
-        ("parameters.csv", ",30,", ",31,", "parameters"),
+        ("study.toml", "budget = 20", 'method = "eki"', "solver settings"),
     ):
         edit(study / file, old, new)
         assert cli.main(["run", "study.toml"]) == 2
@@ -123,6 +122,34 @@ def test_a_broken_command_can_be_mended_but_a_changed_study_is_refused(study, ca
     assert cli.main(["run", "study.toml"]) == 0
     assert "Going on from the 20 model runs" in capsys.readouterr().out
     assert_solved(study / "results")
+
+
+def test_a_change_outside_the_model_keeps_the_runs_and_the_old_checkpoint(study, capsys, monkeypatch):
+    assert cli.main(["run", "study.toml"]) == 0
+    before = sk.Inversion.load(study / "results/checkpoint.npz").result
+    edit(study / "observations.csv", ",0.03", ",0.035")
+    with monkeypatch.context() as patch:
+        patch.setattr(sk.Program, "__call__", Counted(period=1, failure=KeyboardInterrupt()))
+        assert cli.main(["run", "study.toml"]) == 130
+    assert f"observations have changed. The {before.evaluations} model runs made so far" in capsys.readouterr().out
+    edit(study / "parameters.csv", ",30,", ",31,")
+    assert cli.main(["run", "study.toml"]) == 0
+    assert f"parameters have changed. The {before.evaluations} model runs made so far" in capsys.readouterr().out
+    assert sk.Inversion.load(study / "results/checkpoint.npz").evaluations < before.evaluations
+    assert [sk.Inversion.load(path).evaluations for path in study.glob("results/earlier*")] == [before.evaluations]
+    assert_solved(study / "results")
+    edit(study / "observations.csv", ",0.035", ",0.03")
+    edit(study / "model/simulate.py", "0.25", "0.35")
+    assert cli.main(["run", "study.toml"]) == 2
+    assert "made: simulate.py in" in capsys.readouterr().err
+
+
+def test_any_change_under_an_ensemble_method_is_refused(study, capsys):
+    edit(study / "study.toml", "seed = 0", 'method = "eki"\nensemble_size = 2\nsteps = 1\nouter_iterations = 0')
+    assert cli.main(["run", "study.toml"]) == 0
+    edit(study / "observations.csv", ",0.03", ",0.035")
+    assert cli.main(["run", "study.toml"]) == 2
+    assert "its observations. Undo that" in capsys.readouterr().err
 
 
 def test_a_killed_run_repeats_only_the_runs_in_flight(study):

@@ -20,9 +20,11 @@ from sparsekalman.driver.forecast import Forecast, first, peak_floats, trimmed
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.memory import runs_short
 from sparsekalman.driver.outputs import Progress, Runs
+from sparsekalman.driver.reuse.log import RunLog
+from sparsekalman.driver.reuse.repeats import Repeats
 from sparsekalman.driver.vetting import Ledger
 from sparsekalman.errors import ForwardModelError
-from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES
+from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES, Adaptive
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
 from sparsekalman.problem.problem import Problem, arrangement, reduction
 from sparsekalman.results.result import RESULT_CLASSES
@@ -40,6 +42,8 @@ CLASSES = (
     Gaps,
     Forecast,
     Progress,
+    RunLog,
+    Repeats,
 )
 # Format 1 had another name for the arguments.
 EARLIER: dict[int, dict[str, Callable[..., Any]]] = {1: {"Task": Arguments, **RETIRED}, 2: RETIRED, 3: RETIRED}
@@ -51,6 +55,9 @@ class Mismatch(ValueError):
     """A checkpoint that was made with other arguments."""
 
     differences: list[str]
+    # Whether its runs could serve the other arguments, and which files of the model have changed.
+    reusable: bool
+    files: list[str]
 
 
 def files_of(path: storage.PathLike) -> tuple[Path, ...]:
@@ -63,7 +70,9 @@ def save(engine: Engine, path: storage.PathLike, token: str | None = None) -> No
     if type(engine.method) not in METHODS:
         raise ValueError(f"method {type(engine.method).__name__} is not the library's, so it cannot be saved")
     snapshot = replace(engine.snapshot, state=engine.method._pack(engine.snapshot.state))
-    snapshot = replace(snapshot, forecast=snapshot.forecast and trimmed(snapshot.forecast))
+    snapshot = replace(
+        snapshot, forecast=snapshot.forecast and trimmed(snapshot.forecast), log=snapshot.log and snapshot.log.joined()
+    )
     content = {"method": engine.method, "task": engine.arguments, "seed": engine.seed, "snapshot": snapshot}
     storage.write(path, "checkpoint", {**content, "model": engine.model, "draws": engine.draws, "journal": token})
     journal.remove(storage.locate(path))
@@ -112,11 +121,13 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
         names.append("seed")
     names += parts
     if names:
+        reusable = not parts and all(isinstance(engine.method, Adaptive) for engine in (fresh, stored))
+        hint = ". To keep its model runs, give another path as checkpoint, and this one as reuse=" * reusable
         error = Mismatch(
             f"checkpoint {path} is from another problem or other settings: it differs in "
-            f"{', '.join(names)}. Give another path, or delete the file to start again"
+            f"{', '.join(names)}. Give another path, or delete the file to start again{hint}"
         )
-        error.differences = names
+        error.differences, error.reusable, error.files = names, reusable, files
         raise error
     stored.arguments, result = fresh.arguments, stored.snapshot.result
     stored.snapshot = replace(stored.snapshot, result=result and replace(result, problem=fresh.arguments.problem))
@@ -141,7 +152,7 @@ def _changes(engine: Engine, model: Any) -> Changes:
         return Changes([], [])
     earlier = engine.model
     engine.model = model.fingerprint(earlier)
-    return model.changes(earlier, engine.model) if earlier and engine.evaluations else Changes([], [])
+    return model.changes(earlier, engine.model) if earlier and engine.holds_runs else Changes([], [])
 
 
 class Keeper:

@@ -13,10 +13,13 @@ from sparsekalman.driver.forecast import Forecast
 from sparsekalman.driver.gaps import Gaps
 from sparsekalman.driver.memory import require_memory, runs_short
 from sparsekalman.driver.outputs import Progress, Runs, ShapeError
+from sparsekalman.driver.reuse.log import RunLog
+from sparsekalman.driver.reuse.repeats import Repeats, started
 from sparsekalman.driver.threads import blas_threads_for
 from sparsekalman.driver.vetting import Ledger, failure, vet
 from sparsekalman.errors import TooFewRuns
-from sparsekalman.messages import worded
+from sparsekalman.messages import Message, worded
+from sparsekalman.methods.adaptive.replay import Paused
 from sparsekalman.methods.base import Inspector, Method, State
 from sparsekalman.methods.catalogue import Adaptive
 from sparsekalman.methods.task import Batch
@@ -44,6 +47,12 @@ class Snapshot:
     forecast: Forecast | None = None
     # The estimate, while it waits for a run that gives its missing outputs.
     unseen: Array | None = None
+    # The search's runs, if it can be saved and reused.
+    log: RunLog | None = None
+    # For `reuse=`: the runs that come first, how many earlier ones are kept, and why none are.
+    repeats: Repeats | None = None
+    reused: int = 0
+    warnings: tuple[Message, ...] = ()
 
 
 @dataclass
@@ -61,7 +70,8 @@ class Engine:
     _inspecting: tuple[State, Inspector] | None = None
 
     @classmethod
-    def start(cls, arguments: Arguments, method: Method | None, seed: Seed, draws: int) -> "Engine":
+    def start(cls, arguments: Arguments, method: Method | None, seed: Seed, draws: int, saved: bool = True) -> "Engine":
+        """An inversion that is never `saved` keeps no log of its runs."""
         require_count("draws", draws, 0)
         if method is not None and not isinstance(method, Method):
             raise ValueError(f"method must be an instance such as Adaptive() or IEKFSL(), not {method!r}")
@@ -71,7 +81,8 @@ class Engine:
         require_memory(forecasting.peak_floats(count, outputs), f"{count:,} draws of {outputs:,} outputs", FEWER_DRAWS)
         rng = as_generator(seed)
         first = None if seed is None else _random_state(rng)
-        snapshot = Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng))
+        log = RunLog() if saved and isinstance(method, Adaptive) else None
+        snapshot = Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng), log=log)
         return cls(method, arguments, first, snapshot, draws=int(draws))
 
     @property
@@ -82,7 +93,7 @@ class Engine:
     def request(self) -> Array:
         snapshot = self.snapshot
         if snapshot.result is None:
-            return snapshot.state.request
+            return snapshot.state.request if snapshot.repeats is None else snapshot.repeats.points
         if snapshot.unseen is not None:
             return snapshot.unseen[None]
         return snapshot.state.request[:0] if snapshot.forecast is None else snapshot.forecast.request
@@ -102,6 +113,11 @@ class Engine:
     def evaluations(self) -> int:
         progress = self.snapshot.progress
         return self.snapshot.ledger.evaluations + (0 if progress is None else int(progress.tries.sum()))
+
+    @property
+    def holds_runs(self) -> bool:
+        """Its own, or an earlier inversion's."""
+        return bool(self.evaluations or self.snapshot.repeats)
 
     @property
     def planned_runs(self) -> int | None:
@@ -140,16 +156,20 @@ class Engine:
             try:
                 if before.ledger.evaluations == 0 and len(runs.reasons) == batch.ok.size:
                     raise TooFewRuns("and it was the first, so the model probably has a bug")
-                state = self.method._advance(task, before.state, batch, self._rng)
+                if before.repeats is None:
+                    after = replace(before, state=self.method._advance(task, before.state, batch, self._rng))
+                else:
+                    after = self._after_the_repeats(before, before.repeats, runs.outputs, batch)
             except TooFewRuns as shortage:
                 self.set_progress(runs.keeping(batch.ok & ~batch.ok.all()))
                 if before.ledger.evaluations == 0 and {type(cause) for cause in causes.values()} == {ShapeError}:
                     raise ValueError(str(causes[min(causes)])) from None
                 error = failure(problem, self.points(), runs, batch.ok, causes, str(shortage))
                 raise error from error.__cause__
-            estimates = [entry.mean for entry in state.history[-2:]]
-            gaps = before.gaps.after(before.state.request, runs.outputs[:, self._missing], batch, estimates)
-            self.snapshot = self._snapshot_at(state, ledger, gaps)
+            estimates = [entry.mean for entry in after.state.history[-2:]]
+            gaps = before.gaps.after(self.request, runs.outputs[:, self._missing], batch, estimates)
+            log = None if after.log is None else after.log.after(self.points()[batch.ok], runs.outputs[batch.ok])
+            self.snapshot = self._reviewed(replace(after, ledger=ledger, gaps=gaps, log=log))
 
     def extend(self, method: Method, draws: int) -> None:
         """Go on under `method`, which is the present one or allows more, and with any number of draws."""
@@ -159,7 +179,7 @@ class Engine:
             if before.state.stop_reason == "memory" or (larger and before.state.stop_reason == "budget"):
                 self._rng.bit_generator.state = before.random_state
                 state = method._reopen(task, before.state, before.ledger.evaluations, self._rng)
-                self.snapshot = self._snapshot_at(state, before.ledger, before.gaps)
+                self.snapshot = self._reviewed(replace(before, state=state))
             elif before.progress is None:
                 self.snapshot = self._drawing(before)
             elif before.forecast is not None and before.forecast.asked.max(initial=-1) >= draws:
@@ -168,6 +188,22 @@ class Engine:
                 forecast = replace(before.forecast, asked=before.forecast.asked[ran])
                 self.snapshot = replace(before, forecast=forecast, progress=before.progress.only(ran))
                 self.advance({})
+
+    def _after_the_repeats(self, before: Snapshot, repeats: Repeats, outputs: Array, batch: Batch) -> Snapshot:
+        task, state, log = self.arguments.task, before.state, before.log
+        assert isinstance(state, Paused) and log is not None
+        if repeats.is_worth_another_try(batch) and batch.evaluations + batch.ok.size < self.method._budget:
+            return replace(before, repeats=replace(repeats, tries=repeats.tries + 1))
+        if contradiction := repeats.contradiction(outputs, batch):
+            before = replace(
+                before, state=self.method._start(task, self._rng), log=RunLog(), reused=0, warnings=(contradiction,)
+            )
+        else:
+            log = log.without(repeats.changed_outputs(outputs, batch))
+            before = replace(before, state=state if repeats.as_it_was else started(state, batch), log=log)
+        return replace(
+            before, state=self.method._reopen(task, before.state, batch.evaluations, self._rng), repeats=None
+        )
 
     def _after_the_method(self, before: Snapshot, outputs: Array, batch: Batch, ledger: Ledger) -> Snapshot:
         result, forecast = before.result, before.forecast
@@ -206,7 +242,9 @@ class Engine:
             )
         return self._inspecting[1]
 
-    def _snapshot_at(self, state: State, ledger: Ledger, gaps: Gaps) -> Snapshot:
+    def _reviewed(self, snapshot: Snapshot) -> Snapshot:
+        """With a result, if its new state is the method's last."""
+        state, ledger, gaps = snapshot.state, snapshot.ledger, snapshot.gaps
         random_state, result, unseen = _random_state(self._rng), None, None
         if not state.stop_reason and runs_short(self.method._next_floats(self.arguments.task, state)):
             state = replace(state, stop_reason="memory")  # type: ignore[type-var]
@@ -225,7 +263,9 @@ class Engine:
                 self._without_codes(np.full(self._missing.size, gaps.at(estimate.mean))),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),
             )
-        return self._drawing(Snapshot(state, ledger, random_state, result, gaps, unseen=unseen))
+            result = replace(result, warnings=(*snapshot.warnings, *result.warnings), _reused=snapshot.reused)
+        snapshot = replace(snapshot, state=state, random_state=random_state, progress=None, forecast=None)
+        return self._drawing(replace(snapshot, result=result, unseen=unseen))
 
     def _without_codes(self, outputs: Array) -> Array:
         return without_codes(outputs[None], self.arguments.task.problem.data)[0]

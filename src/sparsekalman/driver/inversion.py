@@ -10,6 +10,7 @@ from sparsekalman.driver import checkpoints, locks
 from sparsekalman.driver.arguments import Arguments, Seed, refuse_keywords
 from sparsekalman.driver.engine import Engine
 from sparsekalman.driver.outputs import as_told
+from sparsekalman.driver.reuse import start
 from sparsekalman.errors import InversionWarning
 from sparsekalman.methods.base import Method
 from sparsekalman.methods.records import Round
@@ -34,6 +35,8 @@ class Inversion:
         seed: The same seed gives the same result. A generator is copied, not advanced.
         initial_ensemble: (N, d) members to start from, in place of draws from the prior.
         draws: At the end, run the model on this many draws from the posterior, for `Result.predictions`.
+        reuse: A checkpoint of the same model, which is only read. `Adaptive` goes on from what its runs showed,
+            though the data, noise, prior, bounds and settings may differ.
     """
 
     def __init__(
@@ -47,12 +50,15 @@ class Inversion:
         seed: Seed = None,
         initial_ensemble: ArrayLike | None = None,
         draws: int = 0,
+        reuse: PathLike | None = None,
         **misplaced: Any,
     ) -> None:
         refuse_keywords("Inversion", misplaced)
         self._engine = Engine.start(
             Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed, draws
         )
+        if reuse is not None:
+            start.reuse(self._engine, reuse)
 
     @property
     def problem(self) -> Problem:

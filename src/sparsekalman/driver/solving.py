@@ -15,6 +15,7 @@ from sparsekalman.driver.engine import Engine
 from sparsekalman.driver.executors import Workers, cancelling, check_executor
 from sparsekalman.driver.inversion import DEFAULT_HYPERPRIOR, warn_of
 from sparsekalman.driver.outputs import Runs
+from sparsekalman.driver.reuse import start
 from sparsekalman.driver.runner import Runner
 from sparsekalman.driver.shipping import shipped
 from sparsekalman.errors import InversionWarning, some_of
@@ -37,6 +38,7 @@ def solve(
     seed: Seed = None,
     initial_ensemble: ArrayLike | None = None,
     draws: int = 0,
+    reuse: PathLike | None = None,
     vectorized: bool = False,
     executor: Any = None,
     checkpoint: PathLike | None = None,
@@ -58,14 +60,22 @@ def solve(
     check_executor(executor)
     if vectorized and isinstance(forward, ExternalModel):
         raise ValueError("vectorized must be False for a Program, which takes one input a run")
-    engine = Engine.start(Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble), method, seed, draws)
+    arguments = Arguments(problem, hyperprior, outer_iterations, tol, initial_ensemble)
+    engine = Engine.start(arguments, method, seed, draws, saved=checkpoint is not None or reuse is not None)
+    if reuse is not None:
+        start.require_reusable(engine, reuse)
+        if checkpoint is not None and locate(checkpoint) == locate(reuse):
+            raise ValueError(f"reuse is only read, so checkpoint must be another file than {reuse}")
     if isinstance(forward, ExternalModel):
-        own_files = () if checkpoint is None else checkpoints.files_of(checkpoint)
+        own_files = [file for path in (checkpoint, reuse) if path is not None for file in checkpoints.files_of(path)]
         forward = forward.for_a_solve(np.isnan(problem.data).ravel(), own_files)
     with ExitStack() as stack:
         keeper = None
         if checkpoint is not None:
             stack.enter_context(locks.holding(locate(checkpoint)))
+        if reuse is not None and not (checkpoint is not None and locate(checkpoint).exists()):
+            start.reuse(engine, reuse)
+        if checkpoint is not None:
             engine, changed = checkpoints.resume(engine, checkpoint, forward)
             if changed:
                 message = warning("folder changed", path=checkpoint, names=some_of(changed))

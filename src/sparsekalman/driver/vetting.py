@@ -34,7 +34,7 @@ def vet(problem: Problem, runs: Progress, ledger: Ledger) -> tuple[Batch, Ledger
     coordinates, plain = reduction(problem)
     outputs = runs.outputs if plain.data.size == problem.data.size else runs.outputs.take(coordinates.observed, axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
-        residuals = plain.noise.whiten(outputs - plain.data, overwrite=True)
+        residuals = plain.residuals(outputs)
         sizes = row_norms(residuals)
     floor = max(np.linalg.norm(plain.white_data), np.sqrt(plain.data.size))
     ok = sizes < ABSURD * (ledger.typical or LARGEST_TYPICAL * floor)

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsekalman.driver import checkpoints, locks
-from sparsekalman.driver.inversion import Inversion
+from sparsekalman.driver import locks
 from sparsekalman.driver.solving import solve
-from sparsekalman.errors import InversionWarning, some_of
-from sparsekalman.external import exports, failures, outbox
+from sparsekalman.errors import InversionWarning
+from sparsekalman.external import exports, outbox
 from sparsekalman.external.checking import remarks
-from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS, REPORT
+from sparsekalman.external.outbox import CHECKPOINT, REPORT
+from sparsekalman.external.resuming import resume_or_clear
 from sparsekalman.external.study import Study, read_study
 from sparsekalman.messages import in_a_study
 from sparsekalman.problem.problem import Problem, replaced
@@ -26,17 +26,6 @@ from sparsekalman.results import report
 from sparsekalman.results.result import Result
 
 CONNECT_SECONDS = 10
-# What a checkpoint's differences are called in a study.
-PARTS = {
-    **dict.fromkeys(("problem.data", "problem.noise_cov", "problem.output_names"), "observations"),
-    **{f"problem.{name}": "observations" for name in ("series", "times", "kinds")},
-    **{
-        f"problem.{name}": "parameters"
-        for name in ("prior_cov", "prior_mean", "dim", "bounds", "names", "log", "inactive_sd")
-    },
-    **{name: name for name in ("command", "templates", "output")},
-    "hyperprior": "sparse parameters or p",
-}
 
 
 def run(path: Path, out: Path, jobs: int, scheduler: str | None, accept_changes: bool) -> None:
@@ -48,7 +37,7 @@ def run(path: Path, out: Path, jobs: int, scheduler: str | None, accept_changes:
     (loading := threading.Thread(target=_load_plotting)).start()
     with outbox.locked(out):
         with locks.holding((out / CHECKPOINT).resolve()):
-            _resume_or_clear(study, out, accept_changes)
+            resume_or_clear(study, out, accept_changes)
         outbox.replace_results(out, {})
         with _executor(jobs, scheduler) as executor, warnings.catch_warnings():
             # They are printed with the result.
@@ -81,30 +70,6 @@ def _load_plotting() -> None:
     report.load_plotting()
     # Collecting the loaded libraries' objects would only delay the runs and the report.
     gc.freeze()
-
-
-def _resume_or_clear(study: Study, out: Path, accept_changes: bool) -> None:
-    """Go on if any run is kept and the study is the same. With none, clear up, so that nothing old passes for new."""
-    checkpoint = out / CHECKPOINT
-    if not (checkpoint.exists() and Inversion.load(checkpoint).evaluations):
-        checkpoint.unlink(missing_ok=True)
-        failures.clear(out / FAILED_RUNS)
-        return
-    refusal = f"the study has changed since the runs in {out} were made: "
-    advice = f". Undo that, give another --out, or delete {checkpoint} to start again"
-    anyway = ". If the outputs stay the same, --accept-changes goes on anyway"
-    fresh = Inversion(study.problem, **study.options)._engine
-    try:
-        engine, files = checkpoints.resume(fresh, checkpoint, study.program, lenient=accept_changes)
-    except checkpoints.Mismatch as error:
-        parts = ", ".join(dict.fromkeys(PARTS.get(name, "solver settings") for name in error.differences))
-        raise ValueError(f"{refusal}its {parts}{advice}{anyway * (parts == 'templates')}") from None
-    if files and not accept_changes:
-        raise ValueError(f"{refusal}{some_of(files)} in {study.program.folder}{advice}{anyway}")
-    if files:
-        checkpoints.save(engine, checkpoint)
-        print(f"note: the kept runs were made before the change to {some_of(files)}")
-    print(f"Going on from the {engine.evaluations:,} model runs in {checkpoint}.", flush=True)
 
 
 @contextmanager

@@ -33,6 +33,10 @@ class PlainProblem:
     def white_data(self) -> Array:
         return self.noise.whiten(self.data)
 
+    def residuals(self, outputs: Array) -> Array:
+        """Of the observed outputs, whitened."""
+        return self.noise.whiten(outputs - self.data, overwrite=True)
+
     def clip(self, points: Array) -> Array:
         return points if self.bounds is None else np.clip(points, *self.bounds)
 

@@ -72,6 +72,8 @@ class Outcome:
     # How many starts reached the best minimum, and of how many; and the parameters that are not sparse.
     _starts: tuple[int, int] = (1, 1)
     _dense: Indices = field(default_factory=no_indices)
+    # The runs of earlier inversions that it rests on.
+    _reused: int = 0
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""

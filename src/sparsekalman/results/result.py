@@ -53,7 +53,8 @@ class Result(Outcome):
         lines = [
             f"Result of {self.method}: {summary.counts(self)}",
             f"  stop_reason {self.stop_reason!r} at round {len(self.history) - 1}",
-            f"  {self.evaluations:,} model runs, {self.failures:,} failed",
+            f"  {self.evaluations:,} model runs, {self.failures:,} failed"
+            + f", and {self._reused:,} earlier ones reused" * bool(self._reused),
         ]
         lines += [f"    the model {reason}" for reason in dict.fromkeys(self.first_failures)]
         if self.noise_scale != 1:

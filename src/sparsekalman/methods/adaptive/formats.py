@@ -16,7 +16,7 @@ from sparsekalman.methods.adaptive.search.state import Fit, Search, State
 # Each record's keys, in the order of its fields. The keys are the file format, so classes and fields can be renamed.
 KEYS: dict[type, str] = {
     Paused: "request pass seed number spent budget checks residuals stop_reason",
-    State: "searches history starts first_cost linear discarded stop_reason",
+    State: "searches history starts first_cost linear discarded stop_reason first_jacobian",
     Search: "fits jacobian noise stage selected jacobians ceiling scatter ignored vetted outliers reached stretch end",
     Fit: "free size x inactive residual rows weights errors start status age central radius score shortfall miss last",
     Jacobian: "columns rows row_errors x staleness groups",

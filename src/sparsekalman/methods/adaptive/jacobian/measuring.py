@@ -68,7 +68,7 @@ def measure(at: Iterate, columns: Indices, sizes: Array) -> Asking[tuple[Array, 
 def complete(at: Iterate, jacobian: Jacobian, missing: Indices) -> Asking[tuple[Jacobian, NoiseLevel]]:
     """Measure the inactive parameters in groups if that pays and they can be heard, and all others alone."""
     inactive = np.setdiff1d(missing, jacobian.columns)
-    if count := groups.first_count(at.evaluator.frame, inactive.size, at.evaluator.room):
+    if not jacobian.groups and (count := groups.first_count(at.evaluator.frame, inactive.size, at.evaluator.room)):
         dealt = groups.deal(at, inactive, count)
         if at.noise.slope * dealt.length > tuning.AUDIBLE * at.noise.size:
             return replace(jacobian, groups=dealt), at.noise

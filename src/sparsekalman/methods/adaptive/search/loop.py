@@ -119,6 +119,8 @@ def reviewed(state: State, spent: int) -> State:
     """After each pass: record a new estimate, and stop if that is due."""
     if np.isinf(min(search.best.score for search in state.searches)):
         return state
+    if state.first is None or np.array_equal(state.first.x, state.searches[0].measured.x):
+        state = replace(state, first=state.searches[0].measured)
     task, search, before, state = state.leader.frame.task, state.leader, state.history, recorded(state, spent)
     if search.stretch is not None:
         return replace(state, stop_reason="stalled" if search.best.status == "stalled" else "converged")

@@ -203,7 +203,7 @@ class Search:
 class State:
     """`starts` counts the searches so far, and `first_cost` the runs before the first restart.
 
-    `linear` says that runs far across the prior have followed the Jacobian.
+    `linear` says that runs far across the prior have followed the Jacobian. `first` is that at the start, for reuse.
     """
 
     searches: tuple[Search, ...] = ()
@@ -213,6 +213,7 @@ class State:
     linear: bool = False
     discarded: int = 0
     stop_reason: str = ""
+    first: Jacobian | None = None
 
     @property
     def leader(self) -> Search:

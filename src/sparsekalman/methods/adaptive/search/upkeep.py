@@ -23,7 +23,7 @@ def what_is_lacking(evaluator: Evaluator, search: Search) -> Asking[Search | Non
     if search.scatter is None and _noise_is_in_doubt(search):
         return (yield from _with_noise(evaluator, search))
     measured = np.r_[known.columns[np.isfinite(known.errors)], known.groups.members if known.groups else no_indices()]
-    if measured.size < search.frame.dim and (missing := np.setdiff1d(np.arange(search.frame.dim), measured)).size:
+    if (missing := np.flatnonzero(~mask(measured, search.frame.dim))).size:
         jacobian, level = yield from measuring.complete(at, known, missing)
         best = replace(best, age="fresh" if np.isin(best.free, missing).all() else best.age)
         return afresh(replace(search, noise=level, measured=jacobian), best)

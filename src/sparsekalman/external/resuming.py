@@ -1,0 +1,76 @@
+"""What `run` does with the checkpoint in the results: go on from it, reuse its runs, or refuse."""
+
+from itertools import count
+from pathlib import Path
+
+from sparsekalman.driver import checkpoints
+from sparsekalman.driver.engine import Engine
+from sparsekalman.driver.inversion import Inversion
+from sparsekalman.driver.reuse.start import reuse
+from sparsekalman.errors import some_of
+from sparsekalman.external import failures
+from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS
+from sparsekalman.external.study import Study
+
+SET_ASIDE = "earlier-{}.npz"
+# What a checkpoint's differences are called in a study.
+PARTS = {
+    **dict.fromkeys(("problem.data", "problem.noise_cov", "problem.output_names"), "observations"),
+    **{f"problem.{name}": "observations" for name in ("series", "times", "kinds")},
+    **{
+        f"problem.{name}": "parameters"
+        for name in ("prior_cov", "prior_mean", "dim", "bounds", "names", "log", "inactive_sd")
+    },
+    **{name: name for name in ("command", "templates", "output")},
+    "hyperprior": "sparse parameters or p",
+}
+
+
+def resume_or_clear(study: Study, out: Path, accept_changes: bool) -> None:
+    """With no run to keep it clears up, so that nothing old passes for new."""
+    checkpoint, fresh = out / CHECKPOINT, Inversion(study.problem, **study.options)._engine
+    stored = checkpoints.load(checkpoint, fresh.draws) if checkpoint.exists() else None
+    if stored is None or not stored.holds_runs:
+        checkpoint.unlink(missing_ok=True)
+        failures.clear(out / FAILED_RUNS)
+        return
+    refusal = f"the study has changed since the runs in {out} were made: "
+    advice = f". Undo that, give another --out, or delete {checkpoint} to start again"
+    anyway, parts = ". If the outputs stay the same, --accept-changes goes on anyway", ""
+    try:
+        stored, files = checkpoints.resume(fresh, checkpoint, study.program, lenient=accept_changes)
+    except checkpoints.Mismatch as error:
+        parts = " and ".join(dict.fromkeys(PARTS.get(name, "solver settings") for name in error.differences))
+        if not error.reusable:
+            raise ValueError(f"{refusal}its {parts}{advice}{anyway * (parts == 'templates')}") from None
+        files = error.files
+    if files and not accept_changes:
+        raise ValueError(f"{refusal}{some_of(files)} in {study.program.folder}{advice}{anyway}")
+    if files:
+        print(f"note: the kept runs were made before the change to {some_of(files)}")
+    if parts:
+        _reuse(study, fresh, stored, checkpoint, parts)
+        return
+    if files:
+        checkpoints.save(stored, checkpoint)
+    print(f"Going on from the {stored.evaluations + stored.snapshot.reused:,} model runs in {checkpoint}.", flush=True)
+
+
+def _reuse(study: Study, fresh: Engine, stored: Engine, checkpoint: Path, parts: str) -> None:
+    """The old checkpoint is copied aside before the new one takes its place, so a kill leaves one or the other."""
+    number = next(number for number in count(1) if not checkpoint.with_name(SET_ASIDE.format(number)).exists())
+    # A checkpoint that has not yet begun on its own search has nothing that the one before it lacks.
+    again = stored.snapshot.repeats is not None and number > 1
+    aside = checkpoint.with_name(SET_ASIDE.format(number - again))
+    if not again:
+        checkpoints.save(stored, aside)
+    reuse(fresh, aside)
+    fresh.model = study.program.fingerprint(stored.model)
+    checkpoints.save(fresh, checkpoint)
+    if kept := fresh.snapshot.reused:
+        outcome = f"The {kept:,} model runs made so far are kept"
+    elif fresh.snapshot.repeats is not None:
+        outcome = "The earlier runs lack what is now needed, so 0 are kept, but the search starts from their estimate"
+    else:
+        outcome = "The earlier runs had shown nothing yet, so 0 are kept"
+    print(f"The study's {parts} have changed. {outcome}. The old checkpoint is now {aside}.", flush=True)
