@@ -15,7 +15,7 @@ import numpy as np
 import wntr
 from net3_model import HOURS, NOISE, PRIOR_DEVIATION, SENSORS, Net3
 
-from sparsekalman.external.study import read_study
+from sparsekalman.external.study.study import read_study
 
 # Python itself takes too long to start for a test of waiting, so awk does the arithmetic.
 MIXER = """

@@ -3,7 +3,7 @@
 from sparsekalman.driver.inversion import Inversion
 from sparsekalman.driver.solving import solve
 from sparsekalman.errors import ForwardModelError, InversionWarning
-from sparsekalman.external.program import Program
+from sparsekalman.external.program.program import Program
 from sparsekalman.methods.catalogue import EKI, IEKF, IEKFSL, TEKI, Adaptive
 from sparsekalman.methods.records import Alternative, Errors, Finding, Round
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT

@@ -14,8 +14,9 @@ from distributed import LocalCluster
 from pages import Page, table
 
 import sparsekalman as sk
-from sparsekalman.external import cli, folders
-from sparsekalman.external.example.writing import TRUTH
+from sparsekalman.external import cli
+from sparsekalman.external.program import folders
+from sparsekalman.external.study.example.writing import TRUTH
 from sparsekalman.messages import CHOICE, WARNINGS
 
 RELEASED = Path(__file__).parents[1] / "stored/v2_study"

@@ -15,9 +15,9 @@ import psutil
 import pytest
 
 import sparsekalman as sk
-from sparsekalman.external import reaping
-from sparsekalman.external.program import ProgramError
-from sparsekalman.external.readings import read_outputs
+from sparsekalman.external.program import reaping
+from sparsekalman.external.program.program import ProgramError
+from sparsekalman.external.tables.readings import read_outputs
 
 
 @pytest.fixture

@@ -14,11 +14,12 @@ from pages import Page, table
 
 import sparsekalman as sk
 from sparsekalman.errors import SetupError
-from sparsekalman.external import cli, text
-from sparsekalman.external.example.writing import TRUTH, write_example
-from sparsekalman.external.observations import read_series
-from sparsekalman.external.program import ProgramError
-from sparsekalman.external.readings import read_outputs
+from sparsekalman.external import cli
+from sparsekalman.external.program.program import ProgramError
+from sparsekalman.external.study.example.writing import TRUTH, write_example
+from sparsekalman.external.tables import text
+from sparsekalman.external.tables.observations import read_series
+from sparsekalman.external.tables.readings import read_outputs
 
 WIDE = "Date,north,flow\n2024-06-13 00:00,1.5,20\n2024-06-13 12:00,,40\n"
 

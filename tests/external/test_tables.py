@@ -2,7 +2,7 @@
 
 import pytest
 
-from sparsekalman.external.tables import read_table
+from sparsekalman.external.tables.named import read_table
 
 PLAIN = "name,value,sd\ndébit,1234.5,0.25\nk,-0.001,2\n"
 

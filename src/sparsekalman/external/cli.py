@@ -14,8 +14,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from sparsekalman.errors import ForwardModelError, ProgramError
-from sparsekalman.external import checking, commands
-from sparsekalman.external.example.writing import write_example
+from sparsekalman.external.study import checking, running
+from sparsekalman.external.study.example.writing import write_example
 from sparsekalman.messages import in_a_study
 
 MODEL_FAILED, MISTAKE = 1, 2
@@ -69,7 +69,7 @@ def _dispatch(options: argparse.Namespace) -> None:
     if options.command == "check":
         checking.check(path, out)
     else:
-        commands.run(path, out, options.jobs, options.scheduler, options.accept_changes)
+        running.run(path, out, options.jobs, options.scheduler, options.accept_changes)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask
-from sparsekalman.external.clocks import Times
-from sparsekalman.external.readings import read_outputs
-from sparsekalman.external.sources import Source, Track, opening
+from sparsekalman.external.tables.clocks import Times
+from sparsekalman.external.tables.readings import read_outputs
+from sparsekalman.external.tables.sources import Source, Track, opening
 
 # Times that differ by under this share of a step are the same.
 SAME_TIME = 1e-4

@@ -10,8 +10,8 @@ from itertools import count
 from pathlib import Path
 
 from sparsekalman.driver.outputs import STDERR_CHARACTERS
-from sparsekalman.external.processes import STREAMS
-from sparsekalman.external.text import decode
+from sparsekalman.external.program.processes import STREAMS
+from sparsekalman.external.tables.text import decode
 from sparsekalman.storage import FORMAT_VERSION
 
 FAILURES_KEPT = 3

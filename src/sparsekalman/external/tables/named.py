@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from sparsekalman.external.numbers import Marks, find_marks, looks_numeric, read_number
-from sparsekalman.external.sheets import Sheet
-from sparsekalman.external.text import nearest
+from sparsekalman.external.tables.numbers import Marks, find_marks, looks_numeric, read_number
+from sparsekalman.external.tables.sheets import Sheet
+from sparsekalman.external.tables.text import nearest
 
 # A heading this like a known one is taken for a slip.
 SLIP = 0.8

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.errors import SetupError
-from sparsekalman.external.numbers import Marks, looks_numeric, read_number
+from sparsekalman.external.tables.numbers import Marks, looks_numeric, read_number
 
 Kind = Literal["numbers", "dates", "dates with a time zone"]
 EPOCH = datetime.datetime(1970, 1, 1)

@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Collection, Container, Sequence
 
-from sparsekalman.external.numbers import as_number, looks_numeric
-from sparsekalman.external.sheets import Sheet
-from sparsekalman.external.text import nearest, tidy
+from sparsekalman.external.tables.numbers import as_number, looks_numeric
+from sparsekalman.external.tables.sheets import Sheet
+from sparsekalman.external.tables.text import nearest, tidy
 
 SEPARATORS = re.compile(r"([=:,\s]+)")
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sparsekalman.archive import claim
-from sparsekalman.external.folders import MANIFEST, digest
+from sparsekalman.external.program.folders import MANIFEST, digest
 from sparsekalman.storage import FORMAT_VERSION
 
 CHECKPOINT, REPORT, FAILED_RUNS, LOCK = "checkpoint.npz", "report.html", "failed", ".lock"

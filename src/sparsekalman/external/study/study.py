@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.driver.inversion import Inversion
-from sparsekalman.external.observations import Observations, read_rows, read_series
-from sparsekalman.external.outbox import FAILED_RUNS
-from sparsekalman.external.program import Program, UnusedParameter
-from sparsekalman.external.tables import Row, read_table
-from sparsekalman.external.templates import PLACEHOLDER
-from sparsekalman.external.text import nearest, read_text, tidy
+from sparsekalman.external.program.program import Program, UnusedParameter
+from sparsekalman.external.program.templates import PLACEHOLDER
+from sparsekalman.external.study.outbox import FAILED_RUNS
+from sparsekalman.external.tables.named import Row, read_table
+from sparsekalman.external.tables.observations import Observations, read_rows, read_series
+from sparsekalman.external.tables.text import nearest, read_text, tidy
 from sparsekalman.methods.catalogue import METHODS
 from sparsekalman.problem.hyperpriors import Lp
 from sparsekalman.problem.problem import Problem

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.external.clocks import Times, is_like_a_time, read_times
-from sparsekalman.external.numbers import BLANKS, Marks, find_marks, looks_numeric, read_number
-from sparsekalman.external.sheets import Sheet
-from sparsekalman.external.tables import read_table
-from sparsekalman.external.text import nearest, tidy
+from sparsekalman.external.tables.clocks import Times, is_like_a_time, read_times
+from sparsekalman.external.tables.named import read_table
+from sparsekalman.external.tables.numbers import BLANKS, Marks, find_marks, looks_numeric, read_number
+from sparsekalman.external.tables.sheets import Sheet
+from sparsekalman.external.tables.text import nearest, tidy
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsekalman.external.example import simulate
-from sparsekalman.external.program import Program
+from sparsekalman.external.program.program import Program
+from sparsekalman.external.study.example import simulate
 
 OUTFALLS = {f"outfall_{km}": km for km in range(2, simulate.GAUGES[-1] - 4, 5)}
 GAUGES = [f"gauge_{km}" for km in simulate.GAUGES]

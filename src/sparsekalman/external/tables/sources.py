@@ -13,12 +13,20 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.errors import SetupError, some_of
-from sparsekalman.external.clocks import UNITS, Times, is_like_a_time, read_times
-from sparsekalman.external.folders import within
-from sparsekalman.external.numbers import BLANKS, NO_NUMBER, Marks, as_number, find_marks, looks_numeric, read_number
-from sparsekalman.external.readings import named_values
-from sparsekalman.external.sheets import Sheet
-from sparsekalman.external.text import nearest, tidy
+from sparsekalman.external.program.folders import within
+from sparsekalman.external.tables.clocks import UNITS, Times, is_like_a_time, read_times
+from sparsekalman.external.tables.numbers import (
+    BLANKS,
+    NO_NUMBER,
+    Marks,
+    as_number,
+    find_marks,
+    looks_numeric,
+    read_number,
+)
+from sparsekalman.external.tables.readings import named_values
+from sparsekalman.external.tables.sheets import Sheet
+from sparsekalman.external.tables.text import nearest, tidy
 
 SHOWN_LINES, SHOWN_CHARACTERS = 3, 100
 

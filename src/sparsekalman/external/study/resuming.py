@@ -8,9 +8,9 @@ from sparsekalman.driver.engine import Engine
 from sparsekalman.driver.inversion import Inversion
 from sparsekalman.driver.reuse.start import reuse
 from sparsekalman.errors import some_of
-from sparsekalman.external import failures
-from sparsekalman.external.outbox import CHECKPOINT, FAILED_RUNS
-from sparsekalman.external.study import Study
+from sparsekalman.external.program import failures
+from sparsekalman.external.study.outbox import CHECKPOINT, FAILED_RUNS
+from sparsekalman.external.study.study import Study
 
 SET_ASIDE = "earlier-{}.npz"
 # What a checkpoint's differences are called in a study.

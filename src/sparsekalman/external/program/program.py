@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from sparsekalman.arrays import Array, Mask, as_floats, require_between
 from sparsekalman.driver.attempts import Changes, ExternalModel
 from sparsekalman.errors import ProgramError, SetupError
-from sparsekalman.external import failures, folders, processes
-from sparsekalman.external.clocks import Times
-from sparsekalman.external.matching import Wanted
-from sparsekalman.external.sources import Source
-from sparsekalman.external.templates import Template
-from sparsekalman.external.text import nearest, read_text, tidy
+from sparsekalman.external.program import failures, folders, processes
+from sparsekalman.external.program.templates import Template
+from sparsekalman.external.tables.clocks import Times
+from sparsekalman.external.tables.matching import Wanted
+from sparsekalman.external.tables.sources import Source
+from sparsekalman.external.tables.text import nearest, read_text, tidy
 from sparsekalman.problem.problem import as_names
 from sparsekalman.storage import PathLike
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.errors import ProgramError, some_of
-from sparsekalman.external import folders, outbox
-from sparsekalman.external.study import Study, read_study
+from sparsekalman.external.program import folders
+from sparsekalman.external.study import outbox
+from sparsekalman.external.study.study import Study, read_study
 from sparsekalman.messages import in_a_study
 from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.problem import Problem, reduction, stated_deviations

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from sparsekalman.external import reaping
+from sparsekalman.external.program import reaping
 
 STREAMS = ("stdout.txt", "stderr.txt")
 # Waits for its input to close, which happens when this process ends, however it does.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from sparsekalman.external.numbers import looks_numeric
-from sparsekalman.external.text import is_unicode, read_text, tidy
+from sparsekalman.external.tables.numbers import looks_numeric
+from sparsekalman.external.tables.text import is_unicode, read_text, tidy
 
 DELIMITERS = ",;\t| "
 # The header is looked for in so many rows.

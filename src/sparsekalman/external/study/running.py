@@ -15,11 +15,11 @@ import numpy as np
 from sparsekalman.driver import locks
 from sparsekalman.driver.solving import solve
 from sparsekalman.errors import InversionWarning
-from sparsekalman.external import exports, outbox
-from sparsekalman.external.checking import remarks
-from sparsekalman.external.outbox import CHECKPOINT, REPORT
-from sparsekalman.external.resuming import resume_or_clear
-from sparsekalman.external.study import Study, read_study
+from sparsekalman.external.study import exports, outbox
+from sparsekalman.external.study.checking import remarks
+from sparsekalman.external.study.outbox import CHECKPOINT, REPORT
+from sparsekalman.external.study.resuming import resume_or_clear
+from sparsekalman.external.study.study import Study, read_study
 from sparsekalman.messages import in_a_study
 from sparsekalman.problem.problem import Problem, replaced
 from sparsekalman.results import report

@@ -1,0 +1,1 @@
+"""The study file, `check`, `run`, and what they write."""

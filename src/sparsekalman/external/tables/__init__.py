@@ -1,0 +1,1 @@
+"""Text and workbooks, numbers and times, and the matching of outputs to observations."""
