@@ -1,3 +1,4 @@
+import datetime
 import io
 import subprocess
 import sys
@@ -50,3 +51,24 @@ def test_importing_the_library_loads_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "numpy" in loaded
     assert not {"matplotlib", "sklearn", "snakemake", "distributed", "sparsekalman.paper"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("times", "label"),
+    [
+        ([1717200000.0, 1717200060.0], "1717200060"),
+        ([datetime.timedelta(hours=15), datetime.timedelta(hours=16)], "16:00"),
+        (np.array([0, 90], dtype="timedelta64[s]"), "0:01:30"),
+        ([None, "2024-06-01T12:00+02:00"], "2024-06-01 12:00+02:00"),
+        (["2024-06-01T11:00Z", "2024-06-01T12:00Z"], "2024-06-01 12:00 UTC"),
+        (["2024-06-01 11.30", "2024-06-01 12.30"], "2024-06-01 12:30"),
+        (np.datetime64("2024-06-01") + np.arange(2), "2024-06-02"),
+    ],
+)
+def test_a_label_shows_the_time_as_it_was_given(times, label, tmp_path):
+    problem = sk.Problem([np.nan, np.nan, 1], 1, [1], series=["$a^$", "$a^$", "b"], times=np.array(times)[[0, 1, 1]])
+    sk.solve(lambda u: np.repeat(u, 3), problem, hyperprior=None, draws=5, seed=0).save(tmp_path / "result.npz")
+    result = sk.Result.load(tmp_path / "result.npz")
+    assert f"$a^$ at {label}:" in result.summary()
+    result.plot_fit(ax=pyplot.subplots()[1]).figure.canvas.draw()
+    pyplot.close("all")

@@ -23,10 +23,11 @@ from sparsekalman.driver.outputs import Progress, Runs
 from sparsekalman.driver.reuse.log import RunLog
 from sparsekalman.driver.reuse.repeats import Repeats
 from sparsekalman.driver.vetting import Ledger
+from sparsekalman.driver.weighting import Weighting, weighted
 from sparsekalman.errors import ForwardModelError
 from sparsekalman.methods.catalogue import METHODS, RETIRED, STATES, Adaptive
 from sparsekalman.problem.hyperpriors import GeneralizedGamma, Lp, StudentT
-from sparsekalman.problem.problem import Problem, arrangement, reduction
+from sparsekalman.problem.problem import Problem, arrangement, observed_shares, reduction
 from sparsekalman.results.result import RESULT_CLASSES
 
 CLASSES = (
@@ -44,6 +45,7 @@ CLASSES = (
     Progress,
     RunLog,
     Repeats,
+    Weighting,
 )
 # Format 1 had another name for the arguments.
 EARLIER: dict[int, dict[str, Callable[..., Any]]] = {1: {"Task": Arguments, **RETIRED}, 2: RETIRED, 3: RETIRED}
@@ -83,7 +85,8 @@ def load(path: storage.PathLike, draws: int | None = None) -> Engine:
     large = draws is not None and runs_short(storage.locate(path).stat().st_size // 4)
     content = storage.read(path, "checkpoint", CLASSES, EARLIER, {("Forecast", "outputs"): draws if large else None})
     method, arguments, snapshot = content["method"], content["task"], content["snapshot"]
-    snapshot = replace(snapshot, state=method._unpack(arguments.task, snapshot.state, snapshot.ledger.evaluations))
+    task = weighted(arguments, snapshot.weighting)[1]
+    snapshot = replace(snapshot, state=method._unpack(task, snapshot.state, snapshot.ledger.evaluations))
     engine = Engine(method, arguments, content["seed"], snapshot, content.get("model"), content.get("draws", 0))
     stored = min(engine.draws, method._size(arguments.task))
     if draws is not None and (large or runs_short(peak_floats(stored, arguments.problem.data.size))):
@@ -141,6 +144,11 @@ def _differences(fresh: Problem, stored: Problem) -> list[str]:
     # The noise of a missing observation may change, and a study may come to say that its rows are unrelated.
     harmless = {
         "noise_cov": not storage.differences(ours.noise, theirs.noise),
+        "relative_sd": np.array_equal(observed_shares(fresh), observed_shares(stored)),
+        "censored": np.array_equal(ours.censored, theirs.censored),
+        # A later release may word a reading's series and time otherwise.
+        "output_names": fresh.series is not None and fresh.times is not None and not {"series", "times"} & set(names),
+        "_utc_offsets": True,
         "series": stored.series is None and len(arrangement(fresh).series_names) == fresh.data.size,
     }
     return [name for name in names if not harmless.get(name)]

@@ -17,15 +17,15 @@ from sparsekalman.driver.reuse.log import RunLog
 from sparsekalman.driver.reuse.repeats import Repeats, started
 from sparsekalman.driver.threads import blas_threads_for
 from sparsekalman.driver.vetting import Ledger, failure, vet
+from sparsekalman.driver.weighting import PAUSES, Weighting, doubts, renewed, under, weighted
 from sparsekalman.errors import TooFewRuns
 from sparsekalman.messages import Message, worded
 from sparsekalman.methods.adaptive.replay import Paused
 from sparsekalman.methods.base import Inspector, Method, State
 from sparsekalman.methods.catalogue import Adaptive
-from sparsekalman.methods.task import Batch
-from sparsekalman.problem.codes import without_codes
-from sparsekalman.problem.problem import reduction
-from sparsekalman.results.assembly import assemble
+from sparsekalman.methods.task import Batch, Task
+from sparsekalman.problem.problem import Problem, reduction
+from sparsekalman.results.assembly import assemble, completed, unseen_outputs
 from sparsekalman.results.result import Result
 
 FEWER_DRAWS = worded("Ask for fewer draws")
@@ -53,6 +53,7 @@ class Snapshot:
     repeats: Repeats | None = None
     reused: int = 0
     warnings: tuple[Message, ...] = ()
+    weighting: Weighting | None = None
 
 
 @dataclass
@@ -68,6 +69,7 @@ class Engine:
     # What has been worked out from a snapshot, or from a method's last state.
     _shown: tuple[Snapshot, Result] | None = None
     _inspecting: tuple[State, Inspector] | None = None
+    _weighted: tuple[Weighting | None, Problem, Task] | None = None
 
     @classmethod
     def start(cls, arguments: Arguments, method: Method | None, seed: Seed, draws: int, saved: bool = True) -> "Engine":
@@ -82,7 +84,10 @@ class Engine:
         rng = as_generator(seed)
         first = None if seed is None else _random_state(rng)
         log = RunLog() if saved and isinstance(method, Adaptive) else None
-        snapshot = Snapshot(method._start(arguments.task, rng), Ledger(), _random_state(rng), log=log)
+        relative = isinstance(method, Adaptive) and np.any(arguments.problem.relative_sd)
+        weighting = Weighting(arguments.task.problem.data) if relative else None
+        state = method._start(weighted(arguments, weighting)[1], rng)
+        snapshot = Snapshot(state, Ledger(), _random_state(rng), log=log, weighting=weighting)
         return cls(method, arguments, first, snapshot, draws=int(draws))
 
     @property
@@ -124,6 +129,12 @@ class Engine:
         planned = self.method._planned_runs(self.arguments.task)
         return planned and planned + self.draws
 
+    def posed(self, snapshot: Snapshot) -> tuple[Problem, Task]:
+        """The problem and the task under that snapshot's weights."""
+        if self._weighted is None or self._weighted[0] is not snapshot.weighting:
+            self._weighted = snapshot.weighting, *weighted(self.arguments, snapshot.weighting)
+        return self._weighted[1:]
+
     def points(self) -> Array:
         """The whole batch that is under way."""
         if self.done:
@@ -145,8 +156,7 @@ class Engine:
 
     def advance(self, causes: dict[int, BaseException]) -> None:
         """Give the finished batch to the method. If too many runs failed, those are to be run again."""
-        before, task, runs = self.snapshot, self.arguments.task, self.progress
-        problem = self.arguments.problem
+        before, runs, (problem, task) = self.snapshot, self.progress, self.posed(self.snapshot)
         with blas_threads_for(task.problem.dim, task.problem.data.size, runs.finished.size):
             batch, ledger = vet(problem, runs, before.ledger)
             if before.result is not None:
@@ -173,7 +183,7 @@ class Engine:
 
     def extend(self, method: Method, draws: int) -> None:
         """Go on under `method`, which is the present one or allows more, and with any number of draws."""
-        before, larger, task = self.snapshot, method != self.method, self.arguments.task
+        before, larger, task = self.snapshot, method != self.method, self.posed(self.snapshot)[1]
         self.method, self.draws = method, draws
         with blas_threads_for(task.problem.dim, task.problem.data.size, 1):
             if before.state.stop_reason == "memory" or (larger and before.state.stop_reason == "budget"):
@@ -190,7 +200,7 @@ class Engine:
                 self.advance({})
 
     def _after_the_repeats(self, before: Snapshot, repeats: Repeats, outputs: Array, batch: Batch) -> Snapshot:
-        task, state, log = self.arguments.task, before.state, before.log
+        task, state, log = self.posed(before)[1], before.state, before.log
         assert isinstance(state, Paused) and log is not None
         if repeats.is_worth_another_try(batch) and batch.evaluations + batch.ok.size < self.method._budget:
             return replace(before, repeats=replace(repeats, tries=repeats.tries + 1))
@@ -215,9 +225,7 @@ class Engine:
         if before.unseen is None and forecast is not None:
             forecast = forecasting.told(forecast, outputs, batch, self._inspector(before), self.draws)
         elif batch.ok[0]:
-            prediction = result.prediction.copy()
-            prediction.flat[self._missing] = self._without_codes(outputs[0, self._missing])
-            result = replace(result, prediction=prediction)
+            result = replace(result, prediction=completed(result.problem, result.prediction, outputs[0, self._missing]))
         return self._drawing(
             replace(before, ledger=ledger, result=result, forecast=forecast, unseen=None, progress=None)
         )
@@ -238,41 +246,54 @@ class Engine:
             self._rng.bit_generator.state = snapshot.random_state
             self._inspecting = (
                 snapshot.state,
-                self.method._finish(self.arguments.task, snapshot.state, self._rng).inspector,
+                self.method._finish(self.posed(snapshot)[1], snapshot.state, self._rng).inspector,
             )
         return self._inspecting[1]
 
     def _reviewed(self, snapshot: Snapshot) -> Snapshot:
         """With a result, if its new state is the method's last."""
-        state, ledger, gaps = snapshot.state, snapshot.ledger, snapshot.gaps
+        snapshot = self._reweighted(snapshot)
+        state, ledger, gaps, (problem, task) = snapshot.state, snapshot.ledger, snapshot.gaps, self.posed(snapshot)
         random_state, result, unseen = _random_state(self._rng), None, None
-        if not state.stop_reason and runs_short(self.method._next_floats(self.arguments.task, state)):
+        if not state.stop_reason and runs_short(self.method._next_floats(task, state)):
             state = replace(state, stop_reason="memory")  # type: ignore[type-var]
         if state.stop_reason:
-            estimate = self.method._finish(self.arguments.task, state, self._rng)
+            estimate = self.method._finish(task, state, self._rng)
             self._inspecting = (state, estimate.inspector) if self.draws else None
             # A rough model's estimate is a mean of runs around it, and an early start's has been forgotten.
             if self._missing.size and not gaps.has(estimate.mean) and ledger.evaluations < self.method._budget:
                 unseen = estimate.mean
             result = assemble(
-                self.arguments.problem,
+                problem,
                 type(self.method).__name__,
-                self.arguments.task.sparse,
+                task.sparse,
                 state.stop_reason,
                 estimate,
-                self._without_codes(np.full(self._missing.size, gaps.at(estimate.mean))),
+                np.full(self._missing.size, gaps.at(estimate.mean)),
                 (ledger.evaluations, ledger.failures, ledger.first_failures),
             )
-            result = replace(result, warnings=(*snapshot.warnings, *result.warnings), _reused=snapshot.reused)
+            said = (*snapshot.warnings, *doubts(snapshot.weighting), *result.warnings)
+            result = replace(result, problem=self.arguments.problem, warnings=said, _reused=snapshot.reused)
         snapshot = replace(snapshot, state=state, random_state=random_state, progress=None, forecast=None)
         return self._drawing(replace(snapshot, result=result, unseen=unseen))
 
-    def _without_codes(self, outputs: Array) -> Array:
-        return without_codes(outputs[None], self.arguments.task.problem.data)[0]
+    def _reweighted(self, snapshot: Snapshot) -> Snapshot:
+        """Where the search has paused or ended, it goes on under new weights unless they have settled."""
+        while (before := snapshot.weighting) is not None and (state := snapshot.state).stop_reason in PAUSES:
+            assert isinstance(state, Paused) and isinstance(self.method, Adaptive)
+            snapshot = replace(snapshot, weighting=(after := renewed(self.arguments, before, state)))
+            if not (changed := after.renewals > before.renewals) and state.stop_reason != "weights":
+                break
+            task, ledger = self.posed(snapshot)[1], replace(snapshot.ledger, typical=0.0)
+            state = under(self.method._frame(task), state, changed)
+            snapshot = replace(
+                snapshot, state=self.method._reopen(task, state, ledger.evaluations, self._rng), ledger=ledger
+            )
+        return snapshot
 
     @cached_property
     def _missing(self) -> Array:
-        return np.flatnonzero(np.isnan(self.arguments.problem.data))
+        return unseen_outputs(self.arguments.problem)
 
     @cached_property
     def _rng(self) -> np.random.Generator:

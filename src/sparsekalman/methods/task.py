@@ -17,7 +17,8 @@ from sparsekalman.problem.hyperpriors import Hyperprior, exponents
 class Task:
     """A problem, with the arguments of `solve` that every method shares.
 
-    `law` is the hyperprior over the `sparse` parameters alone, or `None` if there are none.
+    `law` is the hyperprior over the `sparse` parameters alone, or `None` if there are none. If the weights are
+    `provisional`, `Adaptive` stops after its rough stage so that they can be renewed.
     """
 
     problem: PlainProblem
@@ -26,6 +27,7 @@ class Task:
     outer_iterations: int | None
     tol: float | None
     initial_ensemble: Array | None
+    provisional: bool = False
 
     @property
     def prior(self) -> Covariance:

@@ -1,6 +1,7 @@
 """How the observations belong together: which sensor took each, when, and which share a noise level."""
 
 import datetime
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,10 @@ from sparsekalman.arrays import Array, Indices, Mask, as_floats, require
 
 # A series has a noise level of its own from so many readings on.
 ENOUGH_READINGS = 8
+EPOCH = datetime.datetime(1970, 1, 1)
+# A time of day such as 12.30 or 12.30.15 after a date; and any other point before the seconds.
+POINTED_CLOCK = re.compile(r"(?<=\d[ Tt])\d\d?\.[0-5]\d(\.[0-5]\d)?(?![\d.])")
+FRACTION = re.compile(r"\d[ Tt]\d\d(:?\d\d)?[.,]\d")
 
 
 @dataclass(frozen=True)
@@ -54,44 +59,71 @@ def as_labels(name: str, value: Any, data: Array) -> Array | None:
     except ValueError as error:
         raise ValueError(f"{name} must hold labels in a regular array: {error}") from None
     # Only text of a fixed width can be stored without pickle.
-    return _shaped(name, labels.astype(object).astype(str) if labels.dtype.kind in "OST" else labels, data)
+    return as_shaped(name, labels.astype(object).astype(str) if labels.dtype.kind in "OST" else labels, data)
 
 
-def as_times(value: Any, data: Array, series: Array | None) -> Array | None:
-    """Numbers, or NumPy's dates or durations. A date with a time zone becomes UTC."""
+def as_times(value: Any, data: Array, series: Array | None) -> tuple[Array | None, Array | None]:
+    """Numbers, or NumPy's dates or durations. A date with a time zone becomes UTC; the second array has its offset."""
     if value is None:
-        return None
+        return None, None
     try:
-        times = np.array(value)
+        times, offsets = np.array(value), None
         if times.dtype.kind in "OUST":
-            times = _parsed(times)
+            times, offsets = _parsed(times)
     except (TypeError, ValueError) as error:
         raise ValueError(f"times must hold numbers or dates: {error}") from None
     times = times if times.dtype.kind in "Mm" else as_floats("times", times)
     columns_are_series = series is None or np.all(series == series[:1])
-    if columns_are_series and data.ndim > 1 and times.shape == data.shape[:1]:
-        times = times.reshape(-1, *[1] * (data.ndim - 1))
-    times = _shaped("times", times, data)
+    down = columns_are_series and data.ndim > 1 and times.shape == data.shape[:1]
+    shape = (-1, *[1] * (data.ndim - 1)) if down else times.shape
+    times = as_shaped("times", times.reshape(shape), data)
     require("times", times, np.isfinite(times) | np.isnan(data), "a finite number or a date")
-    return times
+    return times, None if offsets is None else as_shaped("times", offsets.reshape(shape), data)
 
 
-def _parsed(times: Array) -> Array:
-    entries = times.ravel().tolist()
+def from_iso(text: str) -> datetime.datetime:
+    """As Python reads it, but for a point after the hours or the minutes, which Python takes to begin microseconds."""
+    text = POINTED_CLOCK.sub(lambda clock: clock[0].replace(".", ":"), text)
+    if FRACTION.search(text):
+        raise ValueError(f"{text!r} has a fraction of an hour or a minute")
+    return datetime.datetime.fromisoformat(text)
+
+
+def show_duration(seconds: float) -> str:
+    """In hours and minutes, and seconds if there are any."""
+    minutes, rest = divmod(round(abs(seconds), 6), 60)
+    return f"{'-' * (seconds < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}" + f":{'0' * (rest < 10)}{rest:.8g}" * bool(
+        rest
+    )
+
+
+def show_date(seconds: float, offset: float | None = None) -> str:
+    """`seconds` since 1970, in UTC if there is an `offset` from that."""
+    moment = EPOCH + datetime.timedelta(seconds=round(seconds + (offset or 0), 6))
+    text = moment.isoformat(" ", "auto" if moment.second or moment.microsecond else "minutes")
+    if offset is None:
+        return text
+    return text + (f"{'+-'[offset < 0]}{show_duration(abs(offset)).zfill(5)}" if offset else " UTC")
+
+
+def _parsed(times: Array) -> tuple[Array, Array | None]:
+    # A gap may have `None`, or the not-a-time of NumPy or pandas.
+    entries = [entry if entry == entry and entry != "" else None for entry in times.ravel().tolist()]
     if all(isinstance(entry, int | float | None) for entry in entries):
-        return times.astype(float)
-    if all(isinstance(entry, datetime.timedelta) for entry in entries):
-        return times.astype("timedelta64[us]")
-    entries = [datetime.datetime.fromisoformat(entry) if isinstance(entry, str) else entry for entry in entries]
-    zoned = {getattr(entry, "tzinfo", None) is not None for entry in entries}
+        return np.array(entries, dtype=float).reshape(times.shape), None
+    if all(isinstance(entry, datetime.timedelta | np.timedelta64 | None) for entry in entries):
+        return np.array(entries, dtype="timedelta64[us]").reshape(times.shape), None
+    entries = [from_iso(entry) if isinstance(entry, str) else entry for entry in entries]
+    zoned, offsets = {getattr(one, "tzinfo", None) is not None for one in entries if one is not None}, None
     if len(zoned) > 1:
         raise ValueError("some have a time zone, and some have none")
     if zoned == {True}:
-        entries = [entry.astimezone(datetime.UTC).replace(tzinfo=None) for entry in entries]
-    return np.array(entries, dtype="datetime64[us]").reshape(times.shape)
+        offsets = np.reshape([one.utcoffset().total_seconds() if one else 0 for one in entries], times.shape)
+        entries = [entry and entry.astimezone(datetime.UTC).replace(tzinfo=None) for entry in entries]
+    return np.array(entries, dtype="datetime64[us]").reshape(times.shape), offsets
 
 
-def _shaped(name: str, array: Array, data: Array) -> Array:
+def as_shaped(name: str, array: Array, data: Array) -> Array:
     if array.size == data.size and (array.ndim == 1 or data.ndim == 1):
         return array.reshape(data.shape)
     for candidate in (array, array.reshape(-1, *[1] * (data.ndim - 1)))[: 1 + (array.ndim == 1)]:

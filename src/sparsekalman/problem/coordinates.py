@@ -15,7 +15,7 @@ SMALLEST, LARGEST = np.finfo(float).tiny, np.finfo(float).max
 
 @dataclass(frozen=True)
 class PlainProblem:
-    """A problem with no missing data, and no fixed or logarithmic parameters."""
+    """A problem with no missing data, and no fixed or logarithmic parameters. `censored` data are detection limits."""
 
     data: Array
     noise: Covariance
@@ -24,6 +24,7 @@ class PlainProblem:
     bounds: tuple[Array, Array] | None
     arrangement: Arrangement
     inactive_sd: Array | None
+    censored: Indices
 
     @property
     def dim(self) -> int:
@@ -35,7 +36,11 @@ class PlainProblem:
 
     def residuals(self, outputs: Array) -> Array:
         """Of the observed outputs, whitened."""
-        return self.noise.whiten(outputs - self.data, overwrite=True)
+        gaps = outputs - self.data
+        # Minus infinity is a failed run, and no low prediction.
+        below = gaps[..., self.censored]
+        gaps[..., self.censored] = np.where(np.isfinite(below), np.maximum(below, 0), np.nan)
+        return self.noise.whiten(gaps, overwrite=True)
 
     def clip(self, points: Array) -> Array:
         return points if self.bounds is None else np.clip(points, *self.bounds)

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsekalman.arrays import Array, Mask, as_floats, as_vector, require, require_count
-from sparsekalman.problem.arrangement import Arrangement, as_labels, as_times
+from sparsekalman.arrays import Array, Mask, as_floats, as_vector, no_indices, require, require_count
+from sparsekalman.problem.arrangement import Arrangement, as_labels, as_shaped, as_times, show_date, show_duration
 from sparsekalman.problem.coordinates import Coordinates, PlainProblem
 from sparsekalman.problem.covariance import Covariance, as_covariance, variances_in
 from sparsekalman.problem.selection import Selection, as_entries, resolve
+
+# Where the noise is only relative, it is at least that of this share of the series' mean absolute reading.
+LEAST_SHARE = 0.01
 
 
 class Problem:
@@ -37,6 +40,9 @@ class Problem:
             enough readings has its own.
         inactive_sd: The deviation by which an inactive parameter may still differ from its prior mean: a scalar or
             d values, in the units of `prior_cov`'s root. `None` learns it, and 0 means exact zeros.
+        relative_sd: The noise as a share of the model's prediction: a scalar, or shaped as `data`. Its square is added
+            to `noise_cov`, which may then be 0. The ensemble methods take the share of the reading.
+        censored: A mask shaped as `data`. Such a datum is a detection limit, and any prediction below it fits.
 
     The arguments are copied, and can be read back as attributes but not changed.
     """
@@ -54,6 +60,10 @@ class Problem:
     times: Array | None
     kinds: Array | None
     inactive_sd: Array | float | None
+    relative_sd: Array | float
+    censored: Mask | None
+    # For times that were given with a zone, each one's seconds ahead of UTC.
+    _utc_offsets: Array | None
     _arrangement: Arrangement
     _reduction: tuple[Coordinates, PlainProblem]
 
@@ -72,6 +82,10 @@ class Problem:
         times: Any = None,
         kinds: Any = None,
         inactive_sd: ArrayLike | None = None,
+        relative_sd: ArrayLike = 0,
+        censored: ArrayLike | None = None,
+        *,
+        _utc_offsets: Array | None = None,
     ) -> None:
         values = _as_data(data)
         noise = _as_noise(noise_cov, values)
@@ -100,8 +114,10 @@ class Problem:
         mean, lower, upper = (np.full(size, array) for array in (mean, lower, upper))
         logarithmic = _as_log(log, size, labels)
         sensors = as_labels("series", series, values)
-        relations = sensors, as_times(times, values, sensors), as_labels("kinds", kinds, values)
-        for array in (values, noise, prior, mean, lower, upper, logarithmic, *relations):
+        clock, offsets = as_times(times, values, sensors)
+        relations = sensors, clock, as_labels("kinds", kinds, values)
+        shares, limits = _as_shares(relative_sd, values), _as_censored(censored, values)
+        for array in (values, noise, prior, mean, lower, upper, logarithmic, *relations, shares, limits):
             if array is not None:
                 array.flags.writeable = False
         vars(self).update(
@@ -118,9 +134,12 @@ class Problem:
             times=relations[1],
             kinds=relations[2],
             inactive_sd=None if inactive_sd is None else slack if slack.ndim else float(slack),
+            relative_sd=shares if shares.ndim else float(shares),
+            censored=limits,
+            _utc_offsets=offsets if _utc_offsets is None else _utc_offsets,
             _arrangement=Arrangement.of(values, *relations),
         )
-        vars(self)["_reduction"] = _reduce(self, noise, prior, lower, upper)
+        vars(self)["_reduction"] = _reduce(self, noise_at(self, values), prior, lower, upper)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem is read-only; make a new one to change {name}")
@@ -154,9 +173,35 @@ def arrangement(problem: Problem) -> Arrangement:
     return problem._arrangement
 
 
-def stated_deviations(problem: Problem) -> Array:
+def noise_at(problem: Problem, prediction: Array) -> Array:
+    """`noise_cov` with the relative noise of this prediction added. Where that is NaN, the reading stands in."""
+    noise, data, series = np.asarray(problem.noise_cov), problem.data.ravel(), arrangement(problem).series
+    if not np.any(problem.relative_sd):
+        return noise
+    absolute, prediction = variances_in(noise), np.where(np.isnan(prediction), problem.data, prediction).ravel()
+    require("noise_cov", absolute, ~(absolute < 0), "at least 0, since it is a variance")
+    if problem.censored is not None:
+        prediction = np.where(problem.censored.ravel(), np.maximum(prediction, data), prediction)
+    # A prediction of zero would otherwise have no noise at all.
+    usual = np.bincount(series, np.abs(np.nan_to_num(data))) / np.maximum(np.bincount(series, ~np.isnan(data)), 1)
+    floor = LEAST_SHARE * np.where(usual > 0, usual, np.nanmean(np.abs(data)) or 1)[series] * (absolute == 0)
+    added = np.nan_to_num(np.ravel(problem.relative_sd) * np.maximum(np.abs(prediction), floor)) ** 2
+    return noise + (np.diag(added) if noise.ndim == 2 else added)
+
+
+def observed_shares(problem: Problem) -> Array:
+    return np.broadcast_to(problem.relative_sd, problem.data.shape)[~np.isnan(problem.data)]
+
+
+def misses(problem: Problem, prediction: Array) -> Array:
+    """(k,) the data less the prediction, with zeros where that is below a detection limit."""
+    gaps = (problem.data - prediction).ravel()
+    return gaps if problem.censored is None else np.where(problem.censored.ravel(), np.minimum(gaps, 0), gaps)
+
+
+def stated_deviations(problem: Problem, prediction: Array) -> Array:
     """(k,) A missing observation that has no variance takes the median of its series, or else of all."""
-    variances = np.full(problem.data.size, variances_in(np.asarray(problem.noise_cov)))
+    variances = np.full(problem.data.size, variances_in(noise_at(problem, prediction)))
     known, series = np.isfinite(variances) & (variances > 0), arrangement(problem).series
     typical = np.full(series.max() + 1, np.median(variances[known]))
     for number in np.intersect1d(series[known], series[~known]):
@@ -175,10 +220,25 @@ def output_name(problem: Problem, index: int) -> str:
     if problem.series is not None and len(arrangement(problem).series_names) == problem.data.size:
         return str(problem.series.flat[index])
     if problem.series is not None and problem.times is not None:
-        time = problem.times.flat[index]
-        return f"{problem.series.flat[index]} at {f'{time:g}' if isinstance(time, float) else time}"
+        return f"{problem.series.flat[index]} at {time_label(problem, index)}"
     position = tuple(map(int, np.unravel_index(index, problem.data.shape)))
     return f"output {position if len(position) > 1 else index}"
+
+
+def time_label(problem: Problem, index: int) -> str:
+    """As the user gave it."""
+    assert problem.times is not None
+    time, second = problem.times.flat[index], np.timedelta64(1, "s")
+    if problem.times.dtype.kind == "f":
+        return f"{time:.12g}"
+    if np.isnat(time):
+        return "no time"
+    if np.datetime_data(time.dtype)[0] in ("Y", "M", "W", "D"):
+        return str(time)
+    if problem.times.dtype.kind == "m":
+        return show_duration(float(time / second))
+    offset = None if problem._utc_offsets is None else float(problem._utc_offsets.flat[index])
+    return show_date(float((time.astype("datetime64[us]") - np.datetime64(0, "s")) / second), offset)
 
 
 def _reduce(
@@ -206,6 +266,7 @@ def _reduce(
         (coordinates.to_solver(lower), coordinates.to_solver(upper)) if problem.bounds else None,
         arrangement(problem).take(observed),
         None if problem.inactive_sd is None else np.full(problem.dim, problem.inactive_sd)[free],
+        no_indices() if problem.censored is None else np.flatnonzero(problem.censored.ravel()[observed]),
     )
     return coordinates, plain
 
@@ -228,6 +289,26 @@ def _as_noise(noise_cov: Any, data: Array) -> Array:
     if noise.ndim and len(noise) != data.size:
         raise ValueError(f"noise_cov has shape {noise.shape}, but data has {data.size} entries")
     return noise
+
+
+def _as_shares(relative_sd: Any, data: Array) -> Array:
+    shares = as_floats("relative_sd", relative_sd)
+    if shares.ndim:
+        shares = as_shaped("relative_sd", shares, data)
+        shares[np.isnan(shares) & np.isnan(data)] = 0
+    require("relative_sd", shares, np.isfinite(shares) & (shares >= 0), "finite, and not negative")
+    return shares
+
+
+def _as_censored(censored: Any, data: Array) -> Mask | None:
+    if censored is None:
+        return None
+    mask = np.array(censored)
+    if mask.dtype != bool and not (
+        mask.size == data.size and mask.dtype.kind in "iufO" and np.isin(mask, (0, 1)).all()
+    ):
+        raise ValueError("censored must be a mask of True and False, shaped as data")
+    return as_shaped("censored", mask.astype(bool), data) & ~np.isnan(data)
 
 
 def _as_bounds(bounds: Any) -> tuple[Array, Array]:

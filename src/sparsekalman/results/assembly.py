@@ -7,6 +7,7 @@ import numpy as np
 from sparsekalman.arrays import Array, Indices, Mask
 from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import Errors, Finding, Round
+from sparsekalman.problem.codes import without_codes
 from sparsekalman.problem.problem import Problem, arrangement, reduction
 from sparsekalman.results.diagnostics import find_groups, messages
 from sparsekalman.results.result import Result
@@ -18,16 +19,16 @@ def assemble(
     sparse: Mask,
     stop_reason: str,
     estimate: Estimate,
-    unobserved: Array | float,
+    unobserved: Array,
     runs: tuple[int, int, tuple[str, ...]],
 ) -> Result:
-    """`unobserved` is the model's output where the data are missing. `runs` are all, failed, and the first reasons."""
+    """`unobserved` is the output where a method sees none. `runs` are all, failed, and the first reasons."""
     coordinates, plain = reduction(problem)
     free = coordinates.free
     probed = np.arange(free.size) if estimate.probed is None else estimate.probed
-    prediction = np.empty(problem.data.shape)
-    prediction[np.isnan(problem.data)] = unobserved
+    prediction = np.full(problem.data.shape, np.nan)
     prediction.flat[coordinates.observed] = plain.data + plain.noise.color(estimate.residual)
+    prediction = completed(problem, prediction, unobserved)
     inclusion = None
     if estimate.inclusion is not None:
         inclusion = np.zeros(problem.dim)
@@ -79,6 +80,19 @@ def assemble(
         Finding(free[members], chance, total(free[members], rows)) for members, chance, rows in estimate.findings
     )
     return replace(result, findings=tuple(findings))
+
+
+def unseen_outputs(problem: Problem) -> Indices:
+    """Those that a residual does not give: where the data are missing, or are detection limits."""
+    return np.flatnonzero(np.isnan(problem.data) | (False if problem.censored is None else problem.censored))
+
+
+def completed(problem: Problem, prediction: Array, unobserved: Array) -> Array:
+    """With these values for the `unseen_outputs`, as far as they are known."""
+    prediction, places = prediction.copy(), unseen_outputs(problem)
+    values = without_codes(unobserved[None], reduction(problem)[1].data)[0]
+    prediction.flat[places] = np.where(np.isnan(values), prediction.flat[places], values)
+    return prediction
 
 
 def _users_errors(problem: Problem, errors: Errors) -> Errors:

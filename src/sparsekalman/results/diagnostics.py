@@ -22,7 +22,7 @@ FAR_WORSE = 2.0
 
 def messages(problem: Problem, stop_reason: str, estimate: Estimate, errors: Errors | None) -> Iterator[Message]:
     """Each names a cause and, where there is one, a remedy."""
-    coordinates, _ = reduction(problem)
+    coordinates, plain = reduction(problem)
 
     def parameters(chosen: Array) -> str:
         return listed(coordinates.free[chosen], partial(parameter_name, problem))
@@ -34,6 +34,9 @@ def messages(problem: Problem, stop_reason: str, estimate: Estimate, errors: Err
     yield from estimate.warnings
     if errors is not None and estimate.misstated:
         yield _misstated(problem, errors, estimate.noise_scale)
+    below, count = int(np.sum(estimate.residual[plain.censored] == 0)), plain.data.size
+    if estimate.noise_scale != 1 and count > LOUDER**2 * (count - below):
+        yield warning("censored", count=below, factor=np.sqrt(count / max(count - below, 1)))
     if estimate.ignored.all():
         yield warning("ignores all")
     elif estimate.ignored.any():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
-from sparsekalman.problem.problem import arrangement
+from sparsekalman.problem.problem import arrangement, misses
 from sparsekalman.results import drawing
 from sparsekalman.results.drawing import BLUE, GREY, ORANGE, PALE_BLUE
 from sparsekalman.results.outcome import Outcome
@@ -27,7 +27,7 @@ class Fit:
     @cached_property
     def residuals(self) -> Array:
         """(k,) in deviations of the noise, as learned."""
-        return (self.result.problem.data - self.result.prediction).ravel() / self.deviations
+        return misses(self.result.problem, self.result.prediction) / self.deviations
 
     @cached_property
     def deviations(self) -> Array:
@@ -116,27 +116,30 @@ class Fit:
         drawing.finish(ax, "series, in the data's order", "rms residual / noise")
 
     def _times(self, own: Indices) -> Array:
-        times = self.result.problem.times
-        return (
-            arrangement(self.result.problem).times[own]
-            if times is None or times.dtype.kind == "m"
-            else times.ravel()[own]
-        )
+        problem = self.result.problem
+        if problem.times is None:
+            return arrangement(problem).times[own]
+        times = problem.times.ravel()[own]
+        if problem._utc_offsets is not None:
+            return times + problem._utc_offsets.ravel()[own].astype("timedelta64[s]")
+        return times.astype("timedelta64[us]") / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
 
     def _time_axis(self, ax: "Axes") -> str:
-        times = self.result.problem.times
+        times, offsets = self.result.problem.times, self.result.problem._utc_offsets
         if times is None or times.dtype.kind != "M":
-            return "reading" if times is None else "time"
+            return "reading" if times is None else "time in hours" if times.dtype.kind == "m" else "time"
         dates = drawing.matplotlib("dates")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        return ""
+        return "" if offsets is None else "local time" if offsets.any() else "UTC"
 
     def _draw(self, ax: "Axes", x: Array, own: Indices, colour: str | None = None, name: str | None = None) -> None:
         data, noise = self.result.problem.data.ravel()[own], self.deviations[own]
         labels = ["_", "_", name, "_"] if name else ["± 2 noise deviations", "data", "model", "95% band"]
         if own.size <= MOST_BARS:
             ax.vlines(x, data - 2 * noise, data + 2 * noise, color="#BBBBBB", label=labels[0])
+        if (censored := self.result.problem.censored) is not None and (limits := censored.ravel()[own]).any():
+            ax.plot(x[limits], data[limits], "v", color=GREY, fillstyle="none", label="detection limit")
         ax.plot(x, data, ".", color=colour or GREY, markersize=4, label=labels[1])
         ax.plot(
             x,

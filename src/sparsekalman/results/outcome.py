@@ -110,7 +110,7 @@ class Outcome:
     def _deviations(self) -> Array:
         """(k,) the noise of each observation, as learned or estimated."""
         factors = self.noise_scale if self.errors is None else self.errors.levels.ravel()
-        return factors * stated_deviations(self.problem)
+        return factors * stated_deviations(self.problem, self.prediction)
 
     def _runs(self, asker: str) -> Array:
         if self.predictions is None:

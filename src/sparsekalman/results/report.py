@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.errors import listed
-from sparsekalman.problem.problem import output_name, parameter_name, reduction, stated_deviations
+from sparsekalman.problem.problem import misses, output_name, parameter_name, reduction, stated_deviations
 from sparsekalman.results import drawing, plots, summary
 from sparsekalman.results.diagnostics import describe_noise
 from sparsekalman.results.fits import Fit
@@ -125,7 +125,7 @@ def _findings(result: Outcome) -> Iterator[str]:
 
 
 def _errors(result: Outcome) -> Iterator[str]:
-    residuals = (result.problem.data - result.prediction).ravel() / stated_deviations(result.problem)
+    residuals = misses(result.problem, result.prediction) / stated_deviations(result.problem, result.prediction)
     size = np.sqrt(np.nanmean(residuals**2))
     yield f"The residuals are {size:.3g} times the stated noise, where noise alone would give 1."
     if result.noise_scale != 1:

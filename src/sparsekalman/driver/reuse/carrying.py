@@ -23,8 +23,8 @@ class Carrier:
         self.match, self.log, self.old, self.new = match, log, old, new
         self.before, self.after = reduction(match.old)[0], reduction(match.new)[0]
         self.wanted = match.outputs[self.after.observed]
-        # The old outputs that are observed only now.
-        self.unseen = np.setdiff1d(self.wanted, self.before.observed)
+        # The old outputs that are observed only now, or that a detection limit hid.
+        self.unseen = np.setdiff1d(self.wanted, np.delete(self.before.observed, old.problem.censored))
 
     @cached_property
     def outputs(self) -> Array:
@@ -61,7 +61,10 @@ class Carrier:
             whole = np.isfinite(unseen).all(axis=1) & np.isfinite(residuals).all(axis=1)
             moves = np.array([self._along(known, groups, point) for point in self.log.points()])[whole]
             rows[:, self.unseen], sound = further_entries(moves, residuals[whole], unseen[whole], white, errors)
-        rows = self.new.problem.noise.whiten(rows[:, self.wanted])
+        rows, limits = rows[:, self.wanted], self.new.problem.censored
+        if limits.size:
+            rows[:, limits[self._outputs_near(self._user(known.x))[limits] <= self.new.problem.data[limits]]] = 0
+        rows = self.new.problem.noise.whiten(rows)
         return rows, errors * np.linalg.norm(rows[sound]) / (np.linalg.norm(white[sound]) or 1), sound
 
     def _along(self, known: Jacobian, groups: Groups | None, point: Array) -> Array:
@@ -80,8 +83,7 @@ class Carrier:
             return None
         x, usual = self._x(base), float(np.median(factors))
         signs, length = groups.signs * usual / factors, groups.length / usual
-        nearest = np.argmin([np.linalg.norm(point - base) for point in self.log.points()])
-        residual = self.new.problem.residuals(self.outputs[nearest, self.wanted])
+        residual = self.new.problem.residuals(self._outputs_near(base))
         inside = np.allclose(self.new.inward(x, signs * length, members), signs * length, 1e-6, 0)
         carried = replace(groups, x=x, residual=residual, members=members, signs=signs, length=length)
         return (
@@ -96,6 +98,11 @@ class Carrier:
         old = self.old.task.prior.deviations * np.where(self.before.log, base, 1)[self.before.free]
         new = self.new.task.prior.deviations * np.where(self.after.log[self.after.free], inputs, 1)
         return np.where(free == ABSENT, 0, np.maximum(new[free] / old, 0))
+
+    def _outputs_near(self, base: Array) -> Array:
+        """The new problem's observed outputs, at the nearest run."""
+        nearest = np.argmin([np.linalg.norm(point - base) for point in self.log.points()])
+        return self.outputs[nearest, self.wanted]
 
     def _user(self, x: Array) -> Array:
         return self.before.to_user(self.old.to_u(x))

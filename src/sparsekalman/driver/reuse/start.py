@@ -21,7 +21,7 @@ from sparsekalman.methods.adaptive.jacobian.measuring import Jacobian
 from sparsekalman.methods.adaptive.method import Adaptive
 from sparsekalman.methods.adaptive.replay import Paused
 from sparsekalman.methods.adaptive.search.state import Search, State
-from sparsekalman.problem.problem import reduction, stated_deviations
+from sparsekalman.problem.problem import observed_shares, reduction, stated_deviations
 
 
 def require_reusable(fresh: Engine, path: storage.PathLike) -> None:
@@ -31,8 +31,11 @@ def require_reusable(fresh: Engine, path: storage.PathLike) -> None:
         raise ValueError(f"reuse needs the method Adaptive. {type(fresh.method).__name__} cannot use earlier runs")
 
 
-def reuse(fresh: Engine, path: storage.PathLike) -> None:
-    """Put the repeats before the `fresh` inversion's own runs, and give it what the earlier ones showed."""
+def reuse(fresh: Engine, path: storage.PathLike, same_outputs: bool = True) -> None:
+    """Put the repeats before the `fresh` inversion's own runs, and give it what the earlier ones showed.
+
+    Without the `same_outputs`, only the earlier estimate is of use.
+    """
     require_reusable(fresh, path)
     if not storage.locate(path).is_file():
         raise ValueError(f"reuse is {os.fspath(path)!r}, but there is no such checkpoint")
@@ -41,7 +44,7 @@ def reuse(fresh: Engine, path: storage.PathLike) -> None:
         raise ValueError(
             f"reuse needs a checkpoint of Adaptive, but {path} holds runs of {type(earlier.method).__name__}"
         )
-    old, new, log = earlier.snapshot.state, fresh.snapshot.state, earlier.snapshot.log
+    old, new, log = earlier.snapshot.state, fresh.snapshot.state, earlier.snapshot.log if same_outputs else None
     assert isinstance(old, Paused) and isinstance(new, Paused)
     match = Match(earlier.arguments.problem, fresh.arguments.problem)
     if (match.parameters == ABSENT).all():
@@ -56,6 +59,8 @@ def reuse(fresh: Engine, path: storage.PathLike) -> None:
     if len(repeats.points) >= fresh.method._budget:
         return
     if as_it_was:
+        fresh.snapshot = replace(fresh.snapshot, weighting=earlier.snapshot.weighting)
+        new = replace(new, frame=earlier.method._frame(fresh.posed(fresh.snapshot)[1]))
         start = formats.load(new.frame, formats.pack(old), 0).start
         start = replace(start, history=tuple(replace(entry, evaluations=0) for entry in start.history))
     else:
@@ -78,7 +83,7 @@ def _with_runs_under_way(earlier: Engine, old: Paused, log: RunLog) -> tuple[Pau
     """A first Jacobian that was cut short has given no column yet, though its runs show them."""
     coordinates, progress = reduction(earlier.arguments.problem)[0], earlier.snapshot.progress
     if progress is not None:
-        batch, _ = vet(earlier.arguments.problem, progress.only(progress.finished), earlier.snapshot.ledger)
+        batch, _ = vet(earlier.posed(earlier.snapshot)[0], progress.only(progress.finished), earlier.snapshot.ledger)
         rows = np.flatnonzero(progress.finished)[batch.ok]
         log = log.after(earlier.points()[rows], progress.outputs[rows])
     if old.start.leader.measured.groups is not None:
@@ -109,9 +114,9 @@ def _repeats(match: Match, log: RunLog, starts: list[Array], earlier: Engine, as
             expected[: len(starts)][[np.array_equal(inputs, one) for one in starts]] = match.in_new_order(run)
             if (moved := int(np.sum(point != before.centre))) >= max(most, 1):
                 most, points[len(starts) :], expected[-1] = moved, [inputs], match.in_new_order(run)
-    observed = ~np.isnan(match.old.data.ravel())
+    observed, weighted = ~np.isnan(match.old.data.ravel()), earlier.posed(earlier.snapshot)[0]
     count = (match.in_new_order(observed) == 1) | ~np.isnan(match.new.data.ravel())
-    weights = np.nan_to_num(match.in_new_order(1 / stated_deviations(match.old)))
+    weights = np.nan_to_num(match.in_new_order(1 / stated_deviations(weighted, weighted.data)))
     noise = earlier.snapshot.state.start.leader.noise.size * np.sqrt(max(count.sum() / observed.sum(), 1))  # type: ignore[attr-defined]
     solver = plain.clip(coordinates.to_solver(np.array(points)))
     return Repeats(solver, expected[: len(points)], weights, count, noise, as_it_was)
@@ -155,5 +160,6 @@ def _is_the_same_fit(match: Match, earlier: Engine, fresh: Engine) -> bool:
         and replace(earlier.method, budget=fresh.method.budget) == fresh.method
         and set(storage.differences(before, after)) <= {"observed"}
         and not storage.differences(*tasks)
+        and np.array_equal(observed_shares(match.old), observed_shares(match.new))
         and all(np.array_equal(*pair) for pair in zip(*layouts, strict=True))
     )

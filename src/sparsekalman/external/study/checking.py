@@ -14,7 +14,7 @@ from sparsekalman.external.study import outbox
 from sparsekalman.external.study.study import Study, read_study
 from sparsekalman.messages import in_a_study
 from sparsekalman.problem.codes import missing_codes
-from sparsekalman.problem.problem import Problem, reduction, stated_deviations
+from sparsekalman.problem.problem import Problem, misses, reduction, stated_deviations
 
 # The parameters are moved by these many prior deviations, until the outputs change.
 MOVES = (0.3, -1.0, 2.0, 0.03)
@@ -129,7 +129,7 @@ def _print_parameters(study: Study) -> None:
 def _print_series(study: Study, outputs: Array) -> None:
     problem, times = study.problem, study.observations.times
     assert times is not None
-    gaps, rows = (problem.data - outputs) / stated_deviations(problem), []
+    gaps, rows = misses(problem, outputs) / stated_deviations(problem, outputs), []
     for name, own in study.program._wanted.rows.items():
         seen, clock = own[~np.isnan(problem.data[own])], times.values[own]
         span = ["–"] * 2 if np.isnan(clock).all() else [times.show(end) for end in (clock.min(), clock.max())]
@@ -140,7 +140,7 @@ def _print_series(study: Study, outputs: Array) -> None:
 
 def _print_observations(study: Study, outputs: Array) -> None:
     problem = study.problem
-    deviations = stated_deviations(problem)
+    deviations = stated_deviations(problem, outputs)
     columns = problem.output_names or (), problem.data, deviations, outputs, (problem.data - outputs) / deviations
     _print(("observation", "value", "sd", "model", "gap / sd"), zip(*columns, strict=True))
 

@@ -124,6 +124,8 @@ def reviewed(state: State, spent: int) -> State:
     task, search, before, state = state.leader.frame.task, state.leader, state.history, recorded(state, spent)
     if search.stretch is not None:
         return replace(state, stop_reason="stalled" if search.best.status == "stalled" else "converged")
+    if task.provisional and all(one.stage == WAITING for one in state.searches):
+        return replace(state, stop_reason="weights")
     if not 0 < len(before) < len(state.history):
         return state
     if task.has_settled(before[-1].mean, state.history[-1].mean) and not search.is_poor():
