@@ -1,6 +1,7 @@
 """What the library raises and warns of."""
 
-from collections.abc import Callable, Sequence
+import difflib
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -42,6 +43,13 @@ def listed(indices: Indices, name: Callable[[int], str]) -> str:
     """The first few by name, so that a message stays short however large the problem is."""
     more = f" and {indices.size - MOST_LISTED:,} more" if indices.size > MOST_LISTED else ""
     return ", ".join(map(name, indices[:MOST_LISTED].tolist())) + more
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A hint to end a message with, or nothing if there is no name at all."""
+    by_case = {other.casefold(): other for other in known}
+    found = difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0)
+    return f"; the nearest is {by_case[found[0]]!r}" if found else ""
 
 
 def some_of(names: Sequence[str]) -> str:

@@ -64,6 +64,22 @@ WARNINGS = {
     "If that changes its outputs, the result is wrong: delete the checkpoint",
     "model changed": "the model is not the one that made the earlier runs: repeating one of them {outcome}. "
     "Nothing was reused, and this result rests on new runs alone",
+    # How a study's tables were read.
+    "no effect": "the key {key} has no effect on {file}, since {reason}. Check that the times are what you think",
+    "short span": "the observations of {names} span less than two of the steps in {file}, so the two sides may count "
+    "time in different units. Give the output's time_unit, or have the model write more often",
+    "hours": "the times of {names} are read as hours, but the numbers in {file} run far beyond them. "
+    "If the model counts another unit, give the output's time_unit",
+    "daily": "the dates of {names} have no time of day, and are compared with {file} at midnight. If they are daily "
+    'means or totals, set statistic and period = "1 d"; if not, statistic = "instant"',
+    "repeated times": "nearly every time in {file} has several values of {names}, and the last of them is used. "
+    "If they belong to different places or cases, give each its own name, or use a pattern",
+    "clock": "the clock {how} at {time} ({place}), as it does when summer time ends or begins. "
+    "If the logger keeps local time, give its timezone",
+    "unread clock": "the column {heading!r} of {file} holds times of day but is not read, so all readings stand at "
+    "midnight. List it in time, after the date's column",
+    "unread limits": "the column {heading!r} of {file} holds '<' but is not read, so detection limits count as "
+    "measured values. Name it in the key censored",
 }
 
 
@@ -73,13 +89,13 @@ class Message(str):
     for_a_study: str
 
 
-def worded(template: str, **values: object) -> Message:
+def worded(template: str, /, **values: object) -> Message:
     message = Message(CHOICE.sub(r"\1", template).format(**values))
     message.for_a_study = CHOICE.sub(r"\2", template).format(**{name: in_a_study(one) for name, one in values.items()})
     return message
 
 
-def warning(key: str, **values: object) -> Message:
+def warning(key: str, /, **values: object) -> Message:
     return worded(WARNINGS[key], **values)
 
 

@@ -147,7 +147,8 @@ def test_a_result_of_format_3_opens_whole():
     assert_allclose([result.interval()[1][2], *result.inclusion[[2, 9]]], [1.0561485, 0.56668303, 0.56210392])
     assert_allclose(result.findings[1].total, [0.99678847, 1.00350774])
     assert (result.errors.offset, result.predictions.shape) == (2, (10, 10, 4))
-    assert "Best to measure next: z at 9; y at 9" in result.summary()
+    assert result.next_measurements(2).tolist() == [39, 38]
+    assert "Best to measure next" in result.summary()
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -280,7 +280,7 @@ def test_a_full_disk_stops_the_study_and_fails_no_run(study, capsys, monkeypatch
     assert cli.main(["run", "study.toml"]) == 2
     assert f"made in {tempfile.gettempdir()}: No space left on device" in capsys.readouterr().err
     assert cli.main(["run", "study.toml"]) == 0
-    assert re.search(r"from the 4 model runs(.|\n)*8 model runs, 0 failed", capsys.readouterr().out)
+    assert re.search(r"from the 4 model runs(.|\n)*after 8 model runs\.", capsys.readouterr().out)
 
 
 def test_other_programs_headings_are_read_and_unused_columns_listed(short, capsys):

@@ -18,7 +18,7 @@ from sparsekalman.external import cli
 from sparsekalman.external.program.program import ProgramError
 from sparsekalman.external.study.example.writing import TRUTH, write_example
 from sparsekalman.external.tables import text
-from sparsekalman.external.tables.observations import read_series
+from sparsekalman.external.tables.observations import read_observations
 from sparsekalman.external.tables.readings import read_outputs
 
 WIDE = "Date,north,flow\n2024-06-13 00:00,1.5,20\n2024-06-13 12:00,,40\n"
@@ -26,7 +26,7 @@ WIDE = "Date,north,flow\n2024-06-13 00:00,1.5,20\n2024-06-13 12:00,,40\n"
 
 def observed(tmp_path, content, **keys):
     (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_series(tmp_path / "t.csv", {"time": "Date", "sd": {"north": 0.1, "flow": "5%"}, **keys}, None)
+    return read_observations(tmp_path / "t.csv", {"time": "Date", "sd": {"north": 0.1, "flow": "5%"}, **keys}, None)
 
 
 @pytest.mark.parametrize(
@@ -49,13 +49,13 @@ def test_each_form_gives_the_same_observations(tmp_path, content, keys):
     found = observed(tmp_path, content, **keys)
     assert found.labels()[1:3] == ["flow at 2024-06-13 00:00", "north at 2024-06-13 12:00"]
     assert_array_equal(found.values, [1.5, 20, np.nan, 40])
-    assert_allclose(found.deviations, [0.1, 1, 0.1, 2])
+    assert_allclose(found.deviations + found.shares * [0, 20, 0, 40], [0.1, 1, 0.1, 2])
 
 
 def test_repeated_readings_kinds_and_unused_columns(tmp_path):
     found = observed(tmp_path, "Date,north,flow,battery\n2,1,2,12\n2.0,3,4,12\n", kind={"north": "level"})
     assert found.labels()[::2] == ["north at 2", "north at 2 (2)"]
-    assert (found.kinds, found.unused) == (["level", "flow"] * 2, ["battery"])
+    assert (found.kinds, *found.unused.values()) == (["level", ""] * 2, ["battery"])
 
 
 @pytest.mark.parametrize(
@@ -63,8 +63,9 @@ def test_repeated_readings_kinds_and_unused_columns(tmp_path):
     [
         (WIDE.replace("2024-06-13", "03/04/2024"), "line 2: in the date '03/04/2024 00:00', either the day or the"),
         (WIDE.replace("12:00", "12:00Z"), "some times have a time zone"),
-        (WIDE.replace(",20", ",0"), "line 2: for 'flow', an sd of 5% comes to zero"),
-        (WIDE.replace("1.5", "<0.1"), "line 2: 'north' is '<0.1'"),
+        (WIDE.replace("1.5", ">9"), "line 2: 'north' is above the range"),
+        (WIDE.replace("1.5", "Ice"), r"line 2: 'north' is 'Ice'.*missing = \['Ice'\]"),
+        (WIDE.replace("12:00", "12.5"), "line 3: the time '2024-06-13 12.5' is not"),
         (WIDE.replace("2024-06-13 12:00", ""), "line 3: the time is empty"),
         (WIDE.replace("2024-06-13 12:00", "2024-06-31 12:00"), "line 3: the time '2024-06-31 12:00' is not"),
         (WIDE.replace("Date", "Datum"), "no header with the time column 'Date'; the nearest is 'Datum'"),
@@ -80,7 +81,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "t.csv").open("wb") as file:
         file.truncate(text.LARGEST_FILE + 10**6)
     with pytest.raises(ValueError, match="the limit is 200 MB"):
-        read_series(tmp_path / "t.csv", {"time": "t"}, None)
+        read_observations(tmp_path / "t.csv", {"time": "t"}, None)
 
 
 @pytest.fixture
@@ -134,7 +135,6 @@ def test_several_files_dates_and_forecasts_beyond_the_end(outputs):
     ("content", "output", "error", "message"),
     [
         ("t,a,b\n0,0,1\n2,4,3\n", TABLE, ProgramError, "only from 0 to 2, but it was observed at 3"),
-        ("t,a,b\n0,0,1\n4,4,3\n4.0,4,3\n", TABLE, ProgramError, "line 4: for 'a', the time 4 is repeated"),
         ("t,a,b\n0,0,1\n4,4,3\n3,4,3\n", TABLE, ProgramError, "the time 3 goes backward from 4"),
         ("t,a,b\n0,0,1\n4,nan,3\n", TABLE, ProgramError, "line 3: 'a' is not a number"),
         ("t,a,bb\n0,0,1\n4,4,3\n", TABLE, ProgramError, "no output has 'b': out has the columns t, a, bb"),
@@ -178,9 +178,9 @@ def test_the_example_is_checked_solved_forecast_and_reported(tmp_path, capsys):
         study.read_text().replace(" simulate.py", " -I -S simulate.py").replace("draws = 50", "draws = 20")
     )
     assert cli.main(["check", str(study)]) == 0
-    assert len(re.findall("^gauge_", capsys.readouterr().out, re.MULTILINE)) == 3
+    assert len(re.findall(r"^gauge_\d+ ", capsys.readouterr().out, re.MULTILINE)) == 3
     assert cli.main(["run", str(study), "--jobs", "2"]) == 0
-    assert "Best to measure next: gauge_" in capsys.readouterr().out
+    assert re.search(r"Best to measure next.*\n  gauge_\d+ at .* would narrow", capsys.readouterr().out)
     found = {row["name"]: float(row["estimate"]) for row in table(tmp_path / "results/parameters.csv") if row["note"]}
     assert found == pytest.approx(TRUTH, abs=1)
     last = table(tmp_path / "results/fit.csv")[-1]
@@ -227,7 +227,7 @@ def test_the_fit_has_a_panel_for_each_series_or_the_worst(count, tmp_path):
     figure.savefig(tmp_path / "fit.png")
     assert len(figure.axes) == (6 if count == 3 else 13)
     ax = result.plot_estimate()
-    assert ax.get_ylabel() == "change, in prior deviations"
+    assert ax.get_ylabel() == "change, in prior standard deviations"
     assert max(len(label.get_text()) for label in ax.get_xticklabels()) < 30
     for drawn in (figure, ax.figure):
         drawn.canvas.draw()

@@ -62,6 +62,7 @@ def test_the_rest_of_the_file_says_what_a_mark_means(tmp_path, content, value):
         ("name,value,sd\nпоток,1,1".encode("cp1251"), "line 2: .*name its code page"),
         ("name,value,sd\na,1,1\nb,2,1\nTotal,3,2", "line 4: 'Total' is the sum"),
         (b"PK\x03\x04", "Save it as CSV"),
+        (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused_by_name(tmp_path, content, message):

@@ -19,10 +19,14 @@ Forward = Callable[[Any], Any]
 
 
 class Changes(NamedTuple):
-    """How a model differs from that of a checkpoint: in the parts that define it, and in its other files."""
+    """How a model differs from that of a checkpoint: in the parts that define it, and in its other files.
+
+    `matching` says that its outputs are now matched to the observations in another way.
+    """
 
     parts: list[str]
     files: list[str]
+    matching: bool = False
 
 
 class ExternalModel(ABC):

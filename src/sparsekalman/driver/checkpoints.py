@@ -51,6 +51,7 @@ CLASSES = (
 EARLIER: dict[int, dict[str, Callable[..., Any]]] = {1: {"Task": Arguments, **RETIRED}, 2: RETIRED, 3: RETIRED}
 # Between saves the journal holds the runs, and loading replays them. Saving takes at most this share of the time.
 SECONDS_BETWEEN_SAVES, SAVING_SHARE = 1.0, 0.05
+MATCHING = "the matching of outputs to observations"
 
 
 class Mismatch(ValueError):
@@ -113,16 +114,17 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
     If `lenient`, changed templates are only among those.
     """
     stored = load(path, fresh.draws) if storage.locate(path).exists() else fresh
-    parts, files = _changes(stored, model)
+    parts, files, matching = _changes(stored, model)
     if lenient and "templates" in parts:
         parts, files = [part for part in parts if part != "templates"], ["the templates", *files]
-    names = [f"problem.{name}" for name in _differences(fresh.arguments.problem, stored.arguments.problem)]
+    problems = fresh.arguments.problem, stored.arguments.problem
+    names = [f"problem.{name}" for name in _differences(*problems, by_readings=not isinstance(fresh.method, Adaptive))]
     names += [name for name in storage.differences(fresh.arguments, stored.arguments) if name != "problem"]
     if fresh.method != stored.method and not fresh.method._extends(stored.method):
         names.append(f"method (it has {stored.method})")
     if fresh.seed not in (None, stored.seed):
         names.append("seed")
-    names += parts
+    names += parts + [MATCHING] * matching
     if names:
         reusable = not parts and all(isinstance(engine.method, Adaptive) for engine in (fresh, stored))
         hint = ". To keep its model runs, give another path as checkpoint, and this one as reuse=" * reusable
@@ -138,13 +140,16 @@ def resume(fresh: Engine, path: storage.PathLike, model: Any, lenient: bool = Fa
     return stored, files
 
 
-def _differences(fresh: Problem, stored: Problem) -> list[str]:
-    """Less those that no run depends on."""
+def _differences(fresh: Problem, stored: Problem, by_readings: bool) -> list[str]:
+    """Less those that no run depends on. `by_readings` if the method takes a relative noise from the readings."""
     names, ours, theirs = storage.differences(fresh, stored), reduction(fresh)[1], reduction(stored)[1]
+    same_noise = np.array_equal(ours.noise.factor, theirs.noise.factor) and ours.data.size == theirs.data.size
+    same_noise = same_noise and np.array_equal(ours.noise.block, theirs.noise.block)
+    same_noise = same_noise and np.allclose(ours.noise.deviations, theirs.noise.deviations, 1e-14, 0)
     # The noise of a missing observation may change, and a study may come to say that its rows are unrelated.
     harmless = {
-        "noise_cov": not storage.differences(ours.noise, theirs.noise),
-        "relative_sd": np.array_equal(observed_shares(fresh), observed_shares(stored)),
+        "noise_cov": same_noise,
+        "relative_sd": np.array_equal(observed_shares(fresh), observed_shares(stored)) or (by_readings and same_noise),
         "censored": np.array_equal(ours.censored, theirs.censored),
         # A later release may word a reading's series and time otherwise.
         "output_names": fresh.series is not None and fresh.times is not None and not {"series", "times"} & set(names),

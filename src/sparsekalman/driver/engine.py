@@ -54,6 +54,8 @@ class Snapshot:
     reused: int = 0
     warnings: tuple[Message, ...] = ()
     weighting: Weighting | None = None
+    # The outputs at the prior mean, once it has been run.
+    uncalibrated: Array | None = None
 
 
 @dataclass
@@ -179,6 +181,9 @@ class Engine:
             estimates = [entry.mean for entry in after.state.history[-2:]]
             gaps = before.gaps.after(self.request, runs.outputs[:, self._missing], batch, estimates)
             log = None if after.log is None else after.log.after(self.points()[batch.ok], runs.outputs[batch.ok])
+            if after.uncalibrated is None or before.repeats is not None:
+                for row in np.flatnonzero(batch.ok & (self.request == task.problem.prior_mean).all(axis=1))[:1]:
+                    after = replace(after, uncalibrated=runs.outputs[row].copy())
             self.snapshot = self._reviewed(replace(after, ledger=ledger, gaps=gaps, log=log))
 
     def extend(self, method: Method, draws: int) -> None:
@@ -274,6 +279,8 @@ class Engine:
             )
             said = (*snapshot.warnings, *doubts(snapshot.weighting), *result.warnings)
             result = replace(result, problem=self.arguments.problem, warnings=said, _reused=snapshot.reused)
+            learns = isinstance(self.method, Adaptive) and self.method.errors == "auto"
+            result = replace(result, _uncalibrated=snapshot.uncalibrated, _learns=learns)
         snapshot = replace(snapshot, state=state, random_state=random_state, progress=None, forecast=None)
         return self._drawing(replace(snapshot, result=result, unseen=unseen))
 

@@ -66,13 +66,7 @@ def as_times(value: Any, data: Array, series: Array | None) -> tuple[Array | Non
     """Numbers, or NumPy's dates or durations. A date with a time zone becomes UTC; the second array has its offset."""
     if value is None:
         return None, None
-    try:
-        times, offsets = np.array(value), None
-        if times.dtype.kind in "OUST":
-            times, offsets = _parsed(times)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"times must hold numbers or dates: {error}") from None
-    times = times if times.dtype.kind in "Mm" else as_floats("times", times)
+    times, offsets = as_time_array(value)
     columns_are_series = series is None or np.all(series == series[:1])
     down = columns_are_series and data.ndim > 1 and times.shape == data.shape[:1]
     shape = (-1, *[1] * (data.ndim - 1)) if down else times.shape
@@ -81,10 +75,23 @@ def as_times(value: Any, data: Array, series: Array | None) -> tuple[Array | Non
     return times, None if offsets is None else as_shaped("times", offsets.reshape(shape), data)
 
 
+def as_time_array(value: Any) -> tuple[Array, Array | None]:
+    try:
+        times, offsets = np.array(value), None
+        if times.dtype.kind in "OUST":
+            times, offsets = _parsed(times)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"times must hold numbers or dates: {error}") from None
+    return times if times.dtype.kind in "Mm" else as_floats("times", times), offsets
+
+
+def with_colons(text: str) -> str:
+    return POINTED_CLOCK.sub(lambda clock: clock[0].replace(".", ":"), text)
+
+
 def from_iso(text: str) -> datetime.datetime:
     """As Python reads it, but for a point after the hours or the minutes, which Python takes to begin microseconds."""
-    text = POINTED_CLOCK.sub(lambda clock: clock[0].replace(".", ":"), text)
-    if FRACTION.search(text):
+    if FRACTION.search(text := with_colons(text)):
         raise ValueError(f"{text!r} has a fraction of an hour or a minute")
     return datetime.datetime.fromisoformat(text)
 

@@ -19,10 +19,11 @@ APART = 10
 
 def missing_codes(problem: Problem) -> Iterator[Message]:
     coordinates, plain = reduction(problem)
-    data, coded = plain.data, _is_listed(plain.data)
+    data, coded = plain.data, is_listed(plain.data)
     if coded.all() or not coded.any():
         return
-    coded &= _is_apart(data, data[~coded], plain.noise.deviations)
+    low, high = np.quantile(data[~coded], [0.05, 0.95])
+    coded &= _is_apart(data, low, high, plain.noise.deviations)
     for value in np.unique(data[coded]):
         names = listed(coordinates.observed[coded & (data == value)], lambda index: output_name(problem, index))
         yield warning("code", value=value, names=names)
@@ -30,18 +31,21 @@ def missing_codes(problem: Problem) -> Iterator[Message]:
 
 def without_codes(values: Array, usual: Array | None = None) -> Array:
     """With NaN for the codes in each column. A column of nothing but codes is held against `usual` values, if any."""
-    coded, values = _is_listed(values), values.copy()
+    coded, values = is_listed(values), values.copy()
     for column in np.flatnonzero(coded.any(axis=0)):
         own, listed_here = values[:, column], coded[:, column]
         others = own[~listed_here & np.isfinite(own)]
         others = others if others.size or usual is None else usual
         # A flat series has no spread to go by, so a code also lies far from it for its size.
-        apart = _is_apart(own, others, np.abs(others).max() / APART**2) if others.size else (own <= -999) | (own > 1e15)
+        if others.size:
+            apart = _is_apart(own, others.min(), others.max(), np.abs(others).max() / APART**2)
+        else:
+            apart = (own <= -999) | (own > 1e15)
         own[listed_here & apart] = np.nan
     return values
 
 
-def _is_listed(values: Array) -> Mask:
+def is_listed(values: Array) -> Mask:
     sizes = np.abs(values)
     coded = (values == -99) | np.isin(sizes, CODES)
     for fill in FILL_VALUES if np.any(sizes > 1e15) else ():
@@ -49,8 +53,7 @@ def _is_listed(values: Array) -> Mask:
     return np.asarray(coded)
 
 
-def _is_apart(values: Array, others: Array, noise: Array | float) -> Mask:
-    low, high = np.quantile(others, [0.05, 0.95])
+def _is_apart(values: Array, low: float, high: float, noise: Array | float) -> Mask:
     # Nothing measured is minus 9999 by chance, however widely the other values range.
     return np.asarray(
         np.maximum(low - values, values - high) > APART * np.maximum(noise, (high - low) * (values > -999))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
-from sparsekalman.problem.problem import arrangement, misses
+from sparsekalman.problem.problem import arrangement, misses, stated_deviations
 from sparsekalman.results import drawing
 from sparsekalman.results.drawing import BLUE, GREY, ORANGE, PALE_BLUE
 from sparsekalman.results.outcome import Outcome
@@ -67,6 +67,26 @@ class Fit:
     def name(self, number: int) -> str:
         return arrangement(self.result.problem).series_names[number]
 
+    def unit(self, number: int) -> str:
+        return self.result._units.get(self.name(number), "")
+
+    def caption(self, number: int) -> str:
+        """The series' errors, in its own units."""
+        result, own = self.result, self.series[number]
+        own = own[~np.isnan(result.problem.data.ravel()[own])]
+        if own.size == 0:
+            return f"{self.name(number)}: no readings"
+
+        def typical(values: Array) -> str:
+            return f"{float(f'{np.sqrt(np.mean(values[own] ** 2)):.2g}'):g} {self.unit(number)}".strip()
+
+        errors = f"{typical(misses(result.problem, result.prediction))} after calibration"
+        if result._uncalibrated is not None:
+            before = misses(result.problem, result._uncalibrated.reshape(result.prediction.shape))
+            errors = f"{typical(before)} before and {errors}"
+        noise = typical(stated_deviations(result.problem, result.prediction) * result.noise_scale)
+        return f"{self.name(number)}: the typical error is {errors}. The noise is {noise}"
+
     def plot(self, ax: "Axes | None") -> "Axes":
         """Without `ax`, a figure with a panel for each series, of which it gives the first."""
         if not self.series:
@@ -100,7 +120,10 @@ class Fit:
         above, below = cell.subgridspec(2, 1, height_ratios=[3, 1]).subplots(sharex=True)
         own = self.series[number]
         self._draw(above, times := self._times(own), own)
-        drawing.finish(above, "", "value")
+        if (before := self.result._uncalibrated) is not None:
+            above.plot(times, before[own], "--", color=ORANGE, linewidth=1, label="before calibration")
+        drawing.finish(above, "", drawing.drawable(self.unit(number), 0).replace("no. 0", "") or "value")
+        above.yaxis.label.set_parse_math(False)
         below.axhspan(-2, 2, color=drawing.FAINT)
         below.plot(times, self.residuals[own], ".", color=GREY, markersize=3)
         reach = 1.1 * np.nanmax(np.r_[3, np.abs(self.residuals[own])])
@@ -113,7 +136,7 @@ class Fit:
         ax.plot(numbers[self.shown], self.misfits[self.shown], "o", color=ORANGE, fillstyle="none", label="in a panel")
         ax.axhline(1, color=GREY, linestyle="--", label="noise alone")
         ax.set_ylim(bottom=0)
-        drawing.finish(ax, "series, in the data's order", "rms residual / noise")
+        drawing.finish(ax, "series, in the data's order", "typical error / noise")
 
     def _times(self, own: Indices) -> Array:
         problem = self.result.problem
@@ -135,7 +158,7 @@ class Fit:
 
     def _draw(self, ax: "Axes", x: Array, own: Indices, colour: str | None = None, name: str | None = None) -> None:
         data, noise = self.result.problem.data.ravel()[own], self.deviations[own]
-        labels = ["_", "_", name, "_"] if name else ["± 2 noise deviations", "data", "model", "95% band"]
+        labels = ["_", "_", name, "_"] if name else ["± 2 noise sd", "data", "model", "95% band"]
         if own.size <= MOST_BARS:
             ax.vlines(x, data - 2 * noise, data + 2 * noise, color="#BBBBBB", label=labels[0])
         if (censored := self.result.problem.censored) is not None and (limits := censored.ravel()[own]).any():

@@ -24,14 +24,33 @@ def most_telling(runs: Array, count: int) -> Indices:
     For a Gaussian that is ½ log(1 + variance), and each pick takes what it explains out of the others.
     """
     usable = np.flatnonzero(np.mean(np.isnan(runs), axis=0) < 0.5)
-    low, middle, high = quantiles(runs[:, usable], [EXTREME, 0.5, 1 - EXTREME])
-    spread = np.clip(np.where(np.isnan(runs[:, usable]), middle, runs[:, usable]), low, high)
-    spread = (spread - spread.mean(axis=0)) / np.sqrt(max(len(runs) - 1, 1))
-    picks: list[int] = []
+    spread, picks = _spread(runs[:, usable]), list[int]()
     for _ in range(min(count, usable.size)):
         variances = np.sum(spread**2, axis=0)
         variances[picks] = -1
-        picks.append(pick := int(np.argmax(variances)))
-        root = np.sqrt(1 + variances[pick])
-        spread -= np.outer(spread[:, pick], spread[:, pick] @ spread) / (root * (1 + root))
+        picks.append(int(np.argmax(variances)))
+        _measure(spread, picks[-1])
     return usable[np.array(picks, dtype=np.intp)]
+
+
+def narrowing(runs: Array, parameters: Array) -> Array:
+    """(columns, parameters) the share by which each measurement in turn would narrow each parameter's spread."""
+    spread, shares = np.hstack([_spread(runs), _spread(parameters)]), []
+    for column in range(runs.shape[1]):
+        before = np.linalg.norm(spread[:, runs.shape[1] :], axis=0)
+        _measure(spread, column)
+        shares.append((before - np.linalg.norm(spread[:, runs.shape[1] :], axis=0)) / np.where(before > 0, before, 1))
+    return np.array(shares)
+
+
+def _spread(runs: Array) -> Array:
+    """A root of the columns' covariance."""
+    low, middle, high = quantiles(runs, [EXTREME, 0.5, 1 - EXTREME])
+    spread = np.clip(np.where(np.isnan(runs), middle, runs), low, high)
+    return np.asarray((spread - spread.mean(axis=0)) / np.sqrt(max(len(runs) - 1, 1)))
+
+
+def _measure(spread: Array, column: int) -> None:
+    """Kalman's update of that root, in place, for a measurement of this column with unit noise."""
+    root = np.sqrt(1 + np.sum(spread[:, column] ** 2))
+    spread -= np.outer(spread[:, column], spread[:, column] @ spread) / (root * (1 + root))

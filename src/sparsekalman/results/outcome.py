@@ -74,6 +74,10 @@ class Outcome:
     _dense: Indices = field(default_factory=no_indices)
     # The runs of earlier inversions that it rests on.
     _reused: int = 0
+    # The model's output at the prior mean, if it was run there; whether errors were looked for; and the series' units.
+    _uncalibrated: Array | None = None
+    _learns: bool = True
+    _units: dict[str, str] = field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`(lower, upper)`, each (d,): a central interval for each parameter."""

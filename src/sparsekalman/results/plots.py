@@ -60,7 +60,7 @@ def estimate(ax: "Axes | None", result: Outcome, level: float) -> "Axes":
     drawing.name_ticks(ax, problem.names)
     if logarithmic and not relative:
         ax.set_yscale("log")
-    return drawing.finish(ax, "parameter", "change, in prior deviations" if relative else "value")
+    return drawing.finish(ax, "parameter", "change, in prior standard deviations" if relative else "value")
 
 
 def convergence(ax: "Axes | None", result: Outcome) -> "Axes":

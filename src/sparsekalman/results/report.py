@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.errors import listed
-from sparsekalman.problem.problem import misses, output_name, parameter_name, reduction, stated_deviations
-from sparsekalman.results import drawing, plots, summary
-from sparsekalman.results.diagnostics import describe_noise
+from sparsekalman.problem.problem import output_name, parameter_name, reduction
+from sparsekalman.results import drawing, outlook, plots, summary
 from sparsekalman.results.fits import Fit
 from sparsekalman.results.outcome import Outcome
+from sparsekalman.results.ranges import as_a_range, chance
 
 MOST_ROWS, EVERY_ROW, MOST_ALTERNATIVES = 200, 30, 10
 # In inches. Two fit side by side on a desk, and one is legible on a phone.
@@ -92,8 +92,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _method(result: Outcome) -> str:
-    text = f"{result.method} made {result.evaluations:,} model runs, of which {result.failures:,} failed, "
-    return " ".join([f"{text}and stopped with “{result.stop_reason}”.", *summary.starts(result)])
+    return " ".join([f"The method is {result.method}.", summary.course(result), *summary.starts(result)])
 
 
 def _findings(result: Outcome) -> Iterator[str]:
@@ -114,30 +113,14 @@ def _findings(result: Outcome) -> Iterator[str]:
         text + " Read the warnings before you rely on this." * bool(result.warnings),
         "" if result.findings else "answer",
     )
-    yield _tag("p", " ".join(_errors(result)))
+    yield _tag("p", " ".join([*summary.noise(result), *summary.learned(result)]))
     if result._dense.size < reduction(problem)[0].free.size:
         yield _tag(
             "p",
-            "A parameter is active if the data move it from its prior value. Its probability is the share of the "
-            "explanations, weighted by their evidence, in which it is.",
+            "A parameter is active if the data move it from its prior value. Its probability is the chance of "
+            "that, given the data and all the explanations that fit them.",
             "aside",
         )
-
-
-def _errors(result: Outcome) -> Iterator[str]:
-    residuals = misses(result.problem, result.prediction) / stated_deviations(result.problem, result.prediction)
-    size = np.sqrt(np.nanmean(residuals**2))
-    yield f"The residuals are {size:.3g} times the stated noise, where noise alone would give 1."
-    if result.noise_scale != 1:
-        yield f"The noise was estimated at {result.noise_scale:.3g} times its stated deviation."
-    if result.errors is not None:
-        learned = "; ".join(describe_noise(result.problem, result.errors, result.noise_scale))
-        yield (
-            f"The intervals allow for what was learned: {learned}."
-            if learned
-            else "No noisier series, offset or drift is allowed for."
-        )
-    yield from summary.learned(result)
 
 
 def _warnings(result: Outcome) -> Iterator[str]:
@@ -148,13 +131,16 @@ def _warnings(result: Outcome) -> Iterator[str]:
 
 
 def _forecasts(result: Outcome) -> Iterator[str]:
-    if rows := summary.forecasts(result):
+    which, rows = outlook.forecasts(result)
+    if rows:
         yield _tag("h2", "Forecasts")
+        yield _tag("p", f"A forecast is the model's value for an observation that is missing. Shown: {which}.")
         yield _table(("observation", "forecast", "95% interval"), rows)
         yield _tag("p", "The intervals are of the model's output, without the noise of a measurement.", "aside")
-    if best := summary.to_measure(result):
+    if best := outlook.to_measure(result):
         yield _tag("h2", "Best to measure next")
-        yield f"<ol>{''.join(_tag('li', name) for name in best)}</ol>"
+        yield _tag("p", "Of the missing observations these would tell most, each in addition to those above it.")
+        yield f"<ol>{''.join(_tag('li', f'{name} would {effect}.') for name, effect in best)}</ol>"
 
 
 def _parameters(result: Outcome) -> Iterator[str]:
@@ -168,8 +154,8 @@ def _parameters(result: Outcome) -> Iterator[str]:
             _numbered(result, index),
             f"{reduction(problem)[0].centre[index]:.5g}",
             f"{result.mean[index]:.5g}",
-            summary.as_a_range(lower[index], upper[index]),
-            "" if np.isnan(chances[index]) else summary.chance(chances[index]),
+            as_a_range(lower[index], upper[index]),
+            "" if np.isnan(chances[index]) else chance(chances[index]),
             said.get(index, ""),
         )
         for index in shown
@@ -177,7 +163,7 @@ def _parameters(result: Outcome) -> Iterator[str]:
     yield _tag("h2", "Parameters")
     yield _table(("parameter", "prior value", "estimate", "95% interval", "probability", "note"), rows) if rows else ""
     if rest := problem.dim - len(shown):
-        unprobed = f" {result.unprobed.size:,} of them were not probed alone, and keep their prior interval."
+        unprobed = f" {result.unprobed.size:,} of them {summary.IN_GROUPS}"
         yield _tag("p", f"The other {rest:,} are in the plot below." + unprobed * bool(result.unprobed.size), "aside")
 
 
@@ -209,15 +195,15 @@ def _values(result: Outcome, active: Any, mean: Any) -> str:
 def _fit(result: Outcome) -> Iterator[str]:
     fit = Fit(result)
     yield _tag("h2", "The fit")
+    if fit.series:
+        yield _tag("p", "A typical error is the root mean square of the readings less the model.", "aside")
     drawings: dict[str, Callable[[Any], Any]] = {}
     if len(fit.shown) < len(fit.series):
         drawings[f"All {len(fit.series):,} series; the worst {len(fit.shown)} follow"] = lambda figure: fit.overview(
             figure.subplots()
         )
     for number in fit.shown:
-        drawings[f"{fit.name(number)}: residuals {fit.misfits[number]:.2g} times the noise"] = partial(
-            _panel, fit, number
-        )
+        drawings[fit.caption(number)] = partial(_panel, fit, number)
     yield from _figures(drawings or {"The data and the model": lambda figure: fit.plot(figure.subplots())})
     if result.outliers.size:
         yield _tag("p", f"Outliers: {listed(result.outliers, partial(output_name, result.problem))}.")

@@ -52,13 +52,13 @@ class Result(Outcome):
     def __repr__(self) -> str:
         lines = [
             f"Result of {self.method}: {summary.counts(self)}",
-            f"  stop_reason {self.stop_reason!r} at round {len(self.history) - 1}",
+            f"  stop_reason {self.stop_reason!r} after {len(self.history) - 1} iterations",
             f"  {self.evaluations:,} model runs, {self.failures:,} failed"
             + f", and {self._reused:,} earlier ones reused" * bool(self._reused),
         ]
         lines += [f"    the model {reason}" for reason in dict.fromkeys(self.first_failures)]
         if self.noise_scale != 1:
-            lines.append(f"  noise estimated at {self.noise_scale:.3g} times its stated deviation")
+            lines.append(f"  noise estimated at {self.noise_scale:.3g} times its stated standard deviation")
         lines += [f"  guard {name!r} acted in {count} steps" for name, count in self.guards.items()]
         return "\n".join(lines + [f"  warning: {message}" for message in self.warnings])
 

@@ -8,13 +8,26 @@ import numpy as np
 from sparsekalman.arrays import Indices
 from sparsekalman.errors import MOST_LISTED, listed
 from sparsekalman.methods.records import Alternative
-from sparsekalman.problem.problem import arrangement, output_name, parameter_name, reduction
+from sparsekalman.problem.problem import misses, output_name, parameter_name, reduction, stated_deviations
+from sparsekalman.results import outlook
+from sparsekalman.results.diagnostics import describe_noise
 from sparsekalman.results.outcome import Outcome
+from sparsekalman.results.outlook import DOUBTFUL
+from sparsekalman.results.ranges import as_a_range, chance
 
-# An inactive parameter is pointed out from this inclusion probability on, and an active one below one less this.
-DOUBTFUL = 0.1
-MOST_ALTERNATIVES, MOST_FINDINGS, MOST_FORECASTS = 5, 10, 10
+MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
+STOPS = {
+    "converged": "converged",
+    "stalled": "stalled",
+    "tol": "stopped changing",
+    "outer_iterations": "reached its last iteration",
+    "steps": "took its last step",
+    "discrepancy": "fitted the data to their noise",
+    "budget": "ran out of its budget",
+    "memory": "ran short of memory",
+}
 UNPROBED = "not probed alone"
+IN_GROUPS = "were never moved on their own, so they keep their prior interval."
 
 
 def discovered(result: Outcome) -> Indices:
@@ -29,6 +42,28 @@ def counts(result: Outcome) -> str:
     return f"{discovered(result).size} of {dim - dense} parameters active" + f", and {dense} more estimated" * bool(
         dense
     )
+
+
+def course(result: Outcome) -> str:
+    failed = f", of which {result.failures:,} failed" * bool(result.failures)
+    reused = f" It also used {result._reused:,} earlier runs." * bool(result._reused)
+    return f"The search {STOPS[result.stop_reason]} after {result.evaluations:,} model runs{failed}.{reused}"
+
+
+def noise(result: Outcome) -> list[str]:
+    """How the fit compares with the stated noise, and what was learned of that."""
+    residuals = misses(result.problem, result.prediction) / stated_deviations(result.problem, result.prediction)
+    size = np.sqrt(np.nanmean(residuals**2))
+    lines = [f"The model misses the readings by {size:.3g} times their stated noise; noise alone would give 1."]
+    if result.noise_scale != 1:
+        lines.append(f"The noise was estimated at {result.noise_scale:.3g} times its stated standard deviation.")
+    if result.errors is not None and (
+        found := "; ".join(describe_noise(result.problem, result.errors, result.noise_scale))
+    ):
+        lines.append(f"The intervals allow for what the fit showed: {found}.")
+    elif result.errors is not None and result._learns:
+        lines.append("No series was found to be noisier than stated, to have an offset or to drift.")
+    return lines
 
 
 def starts(result: Outcome) -> list[str]:
@@ -73,9 +108,11 @@ def findings(result: Outcome) -> list[str]:
         members, several = names(result, one.members), one.members.size > 1
         if 1 < one.members.size <= MOST_LISTED:
             members = f"{names(result, one.members[:-1])} and {names(result, one.members[-1:])}"
+        prior, estimate = (values[one.members].sum() for values in (reduction(result.problem)[0].centre, result.mean))
         lines.append(
-            f"{'one of ' * several}{members} has changed by {as_a_range(*one.total)}{' in all' * several} "
-            f"({chance(one.probability)} probable)"
+            f"{'one of ' * several}{members} has changed ({chance(one.probability)} probable). "
+            f"{'For their sum, the' if several else 'Its'} prior value is {prior:.5g}, the estimate is {estimate:.5g}, "
+            f"and the 95% interval is {as_a_range(*prior + np.array(one.total))}"
         )
     more = len(result.findings or ()) - len(lines)
     return lines + [f"and {more} more"] * bool(more)
@@ -88,51 +125,12 @@ def learned(result: Outcome) -> list[str]:
     sizes = result.errors.inactive_sd[result.errors.inactive_sd > 0]
     size = " to ".join(dict.fromkeys(f"{value:.2g}" for value in (sizes.min(), sizes.max())))
     return [
-        f"The inactive parameters are a little off too: inactive_sd is about {size}, and the intervals allow for it."
+        f"The inactive parameters are not quite at their prior values either: they are off by about {size}, "
+        "and the intervals allow for it."
     ]
 
 
-def forecasts(result: Outcome) -> list[tuple[str, str, str]]:
-    """The name, value and interval of each series' last missing observation, for the first few series."""
-    if result.predictions is None or len(result.predictions) == 0:
-        return []
-    layout, missing = arrangement(result.problem), np.flatnonzero(np.isnan(result.problem.data))
-    lower, upper = (end.ravel() for end in result.prediction_interval())
-    missing = missing[~np.isnan(lower[missing])]
-    if missing.size > MOST_FORECASTS:
-        in_time = missing[np.argsort(layout.times[missing], kind="stable")]
-        last = sorted(dict(zip(layout.series[in_time].tolist(), in_time.tolist(), strict=True)).values())
-        missing = (
-            np.array(last) if len(last) > 1 else in_time[np.linspace(0, missing.size - 1, MOST_FORECASTS).astype(int)]
-        )
-    values = result.prediction.ravel()
-    return [
-        (
-            output_name(result.problem, index),
-            f"{values[index]:.5g}",
-            as_a_range(lower[index], upper[index]),
-        )
-        for index in missing[:MOST_FORECASTS].tolist()
-    ]
-
-
-def to_measure(result: Outcome) -> list[str]:
-    if result.predictions is None or len(result.predictions) < 2:
-        return []
-    return [output_name(result.problem, index) for index in result.next_measurements().tolist()]
-
-
-def chance(probability: float) -> str:
-    return "over 99%" if probability > 0.995 else f"{probability:.0%}"
-
-
-def as_a_range(low: float, high: float) -> str:
-    """With the digits that tell its ends apart."""
-    digits = int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)) + 2.5, 2, 12))
-    return " to ".join(f"{float(f'{end:.{digits}g}'):.12g}" for end in (low, high))
-
-
-def text(result: Outcome, level: float, rows: int | None) -> str:
+def text(result: Outcome, level: float, rows: int | None, in_a_study: bool = False) -> str:
     problem, (lower, upper), said = result.problem, result.interval(level), notes(result)
     everything = rows is None or problem.dim <= rows
     shown = range(problem.dim) if everything else sorted([index for index in said if said[index] != UNPROBED][:rows])
@@ -144,10 +142,12 @@ def text(result: Outcome, level: float, rows: int | None) -> str:
     lines = [*(f"Finding: {one}." for one in findings(result)), *learned(result)]
     lines += [f"{name:<{width}} {a:>12} {b:>12} {c:>12}  {note}".rstrip() for name, a, b, c, note in table]
     if not everything:
-        lines.append(f"({problem.dim - len(shown)} more; rows=None lists them all)")
+        lines.append(
+            f"({problem.dim - len(shown)} more; {'parameters.csv' if in_a_study else 'rows=None'} lists them all)"
+        )
     lines += starts(result)
     if result.unprobed.size:
-        lines.append(f"{result.unprobed.size:,} parameters were not probed alone, and keep their prior interval.")
+        lines.append(f"{result.unprobed.size:,} parameters {IN_GROUPS}")
     if result.outliers.size:
         lines.append(f"Outliers: {listed(result.outliers, partial(output_name, problem))}.")
     likely = [one for one in result.alternatives or () if one.probability >= DOUBTFUL / 2][:MOST_ALTERNATIVES]
@@ -155,13 +155,13 @@ def text(result: Outcome, level: float, rows: int | None) -> str:
         lines.append("Explanations that fit:")
         for one in likely or result.alternatives[:MOST_ALTERNATIVES]:
             lines.append(f"{one.probability:>6.0%}  {difference(result, one)}")
-    if ahead := forecasts(result):
-        lines += [
-            "Forecasts, with 95% intervals:",
-            *(f"  {name}: {value} ({interval})" for name, value, interval in ahead),
-        ]
-    if best := to_measure(result):
-        lines.append(f"Best to measure next: {'; '.join(best)}.")
+    which, ahead = outlook.forecasts(result)
+    if ahead:
+        lines.append(f"Forecasts, with 95% intervals ({which}):")
+        lines += [f"  {name}: {value} ({interval})" for name, value, interval in ahead]
+    if best := outlook.to_measure(result):
+        lines.append("Best to measure next, each in addition to those above it:")
+        lines += [f"  {name} would {effect}" for name, effect in best]
     return "\n".join(lines)
 
 

@@ -59,7 +59,8 @@ def reuse(fresh: Engine, path: storage.PathLike, same_outputs: bool = True) -> N
     if len(repeats.points) >= fresh.method._budget:
         return
     if as_it_was:
-        fresh.snapshot = replace(fresh.snapshot, weighting=earlier.snapshot.weighting)
+        before = None if (outputs := earlier.snapshot.uncalibrated) is None else match.in_new_order(outputs)
+        fresh.snapshot = replace(fresh.snapshot, weighting=earlier.snapshot.weighting, uncalibrated=before)
         new = replace(new, frame=earlier.method._frame(fresh.posed(fresh.snapshot)[1]))
         start = formats.load(new.frame, formats.pack(old), 0).start
         start = replace(start, history=tuple(replace(entry, evaluations=0) for entry in start.history))

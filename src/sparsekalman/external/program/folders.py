@@ -101,10 +101,3 @@ def _stamped(path: Path, earlier: str) -> str:
     if earlier.endswith(stamp) or not stat.S_ISREG(status.st_mode):
         return earlier
     return digest(path) + stamp * (time.time() - status.st_ctime > SETTLED_SECONDS)
-
-
-def within(argument: str, path: str | os.PathLike[str]) -> PurePosixPath:
-    relative = PurePosixPath(os.fspath(path).replace("\\", "/"))
-    if Path(path).is_absolute() or relative.is_absolute() or ".." in relative.parts or not relative.parts:
-        raise ValueError(f"{argument} has {str(path)!r}, but must name a file within the folder, relative to it")
-    return relative

@@ -6,7 +6,7 @@ import os
 import stat
 import tempfile
 import uuid
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -16,18 +16,20 @@ from numpy.typing import ArrayLike
 
 from sparsekalman.arrays import Array, Mask, as_floats, require_between
 from sparsekalman.driver.attempts import Changes, ExternalModel
-from sparsekalman.errors import ProgramError, SetupError
+from sparsekalman.errors import ProgramError, SetupError, nearest
 from sparsekalman.external.program import failures, folders, processes
 from sparsekalman.external.program.templates import Template
 from sparsekalman.external.tables.clocks import Times
 from sparsekalman.external.tables.matching import Wanted
-from sparsekalman.external.tables.sources import Source
-from sparsekalman.external.tables.text import nearest, read_text, tidy
+from sparsekalman.external.tables.sampling import Sampling
+from sparsekalman.external.tables.sources import Source, within
+from sparsekalman.external.tables.survey import Survey
+from sparsekalman.external.tables.text import read_text, tidy
 from sparsekalman.problem.problem import as_names
 from sparsekalman.storage import PathLike
 
-# In a fingerprint, the key of a file is this and its name.
-FILE = "file:"
+# In a fingerprint, the key of a file is the first and its name, and that of a series the second.
+FILE, SERIES = "file:", "series:"
 
 
 class UnusedParameter(ValueError):
@@ -44,12 +46,12 @@ class Program(ExternalModel):
             and `{{name:12.4e}}` the same in that format.
         output: The file that the program writes there: lines of a name and a number, or only numbers, in order. Or
             a list, with a dict for each table or other text: `file`, and `time` or `pattern`; perhaps `time_format`,
-            and `start` with `time_unit`.
+            `start`, `time_unit`, `columns` and `missing`.
         names: The parameters' names, and `output_names` the outputs'. With `times`, those are series, and may repeat.
         timeout: The seconds after which a run is ended, and has failed.
         optional: The outputs that the program need not give, as names or a mask. They are then NaN. In `solve`, a
             time series need not reach the missing observations.
-        times: For each of `output_names` a number or a date, to which its series is interpolated.
+        times: For each of `output_names` a number, a duration or a date, to which its series is interpolated.
         failed_runs: Where the first few failed runs keep their folder and streams. By default a temporary folder.
         shared: Large files or folders in `folder` that the program only reads. A run gets a link to them, not a copy.
     """
@@ -96,8 +98,18 @@ class Program(ExternalModel):
         # What may lie in the folder and is no part of the model: the first is not copied, and neither is watched.
         self._skipped: set[Path] = {self.failed_runs}
         self._unwatched: set[Path] = set()
+        # The first run that works calls this with what it shows of the times.
+        self._report: Callable[[Survey], None] | None = None
 
     def __call__(self, values: ArrayLike) -> Array:
+        if (report := self._report) is None:
+            return self._surveyed(values, None)
+        outputs = self._surveyed(values, survey := Survey())
+        self._report = None
+        report(survey)
+        return outputs
+
+    def _surveyed(self, values: ArrayLike, survey: Survey | None) -> Array:
         point = as_floats("the program's input", values)
         if point.shape != (len(self.names),):
             raise ValueError(f"the program's input has shape {point.shape}, but it has {len(self.names)} parameters")
@@ -106,7 +118,7 @@ class Program(ExternalModel):
         inputs = {path: template.filled(by_name) for path, template in self._templates.items()}
         try:
             with tempfile.TemporaryDirectory(prefix=folders.RUN_PREFIX, ignore_cleanup_errors=True) as scratch:
-                return self._run(Path(scratch), inputs, since)
+                return self._run(Path(scratch), inputs, since, survey)
         except OSError as error:
             cause = f"{error.strerror} ({error.filename})" if error.filename else error.strerror or str(error)
             raise SetupError(
@@ -134,17 +146,22 @@ class Program(ExternalModel):
         values = [
             (str(path), one.pieces, [(slot.name, slot.rounding) for slot in one.slots]) for path, one in templates
         ]
-        parts = {
+        parts: dict[str, Any] = {
             "command": self.command,
             "templates": whole,
             "values": values,
             "output": str(self.output) if self._sources == [Source(self.output)] else self._sources,
         }
+        if later := [(one.file, one.columns, one.missing) for one in self._sources if one.columns or any(one.missing)]:
+            parts["output"] = parts["output"], later
+        if (times := self._wanted.times) is not None:
+            parts["elapsed"] = times.is_elapsed
+            for name, sampled in self._wanted.sampled.items():
+                parts[SERIES + name] = sorted({repr(sampling) for sampling, _ in sampled})
         own = {self.folder / path for path in (*self._templates, *self._written)}
         found = folders.entries(self.folder, self.shared, {*self._left_out(), *self._unwatched, *own})
         files = folders.digests(found, _files(earlier or {}))
-        digests = {name: hashlib.sha256(ascii(part).encode()).hexdigest() for name, part in parts.items()}
-        return digests | {FILE + name: digest for name, digest in files}
+        return {name: _digest(part) for name, part in parts.items()} | {FILE + name: digest for name, digest in files}
 
     def changes(self, earlier: Mapping[str, str], now: Mapping[str, str]) -> Changes:
         # Format 2 has neither `values` nor files.
@@ -154,6 +171,12 @@ class Program(ExternalModel):
         return Changes(
             [part for part, key in keys.items() if earlier.get(key) != now[key]],
             [name for name in names if folders.content(before.get(name, "")) != folders.content(after.get(name, ""))],
+            # Up to format 3 every reading was an instant.
+            any(earlier.get(key, now[key]) != now[key] for key in now if key.startswith((SERIES, "elapsed")))
+            or (
+                "elapsed" not in earlier
+                and any(now[key] != _digest([repr(Sampling())]) for key in now if key.startswith(SERIES))
+            ),
         )
 
     def __repr__(self) -> str:
@@ -191,7 +214,7 @@ class Program(ExternalModel):
                 if written.is_relative_to(path) or reached.is_relative_to((self.folder / path).resolve()):
                     raise ValueError(f"shared has {str(path)!r}, but every run writes {written}")
 
-    def _run(self, scratch: Path, inputs: dict[PurePosixPath, bytes], since: int) -> Array:
+    def _run(self, scratch: Path, inputs: dict[PurePosixPath, bytes], since: int, survey: Survey | None) -> Array:
         folder = scratch / "run"
         folders.copy(folders.entries(self.folder, self.shared, self._left_out()), folder)
         for name in self._written:
@@ -205,7 +228,7 @@ class Program(ExternalModel):
         if processes.cancellations(self._key) != since:
             raise ProgramError("the run was cancelled")
         try:
-            outputs = self._outputs(folder, status)
+            outputs = self._outputs(folder, status, survey)
         except SetupError:
             raise
         except ValueError as fault:
@@ -214,7 +237,7 @@ class Program(ExternalModel):
         failures.require_room(scratch, failed=False)
         return outputs
 
-    def _outputs(self, folder: Path, status: int | None) -> Array:
+    def _outputs(self, folder: Path, status: int | None, survey: Survey | None) -> Array:
         if status is None:
             raise ValueError(f"the command was ended after its timeout of {self.timeout:g} s")
         if status:
@@ -222,7 +245,7 @@ class Program(ExternalModel):
         for path in (path for path in self._written if not (folder / path).is_file()):
             files = (file.name for file in folder.iterdir() if not (self.folder / file.name).exists())
             raise ValueError(f"the command wrote no {path}{nearest(path.name, files)}")
-        return self._wanted.read({source: read_text(folder / source.file) for source in self._sources})
+        return self._wanted.read({source: read_text(folder / source.file) for source in self._sources}, survey)
 
 
 def _wanted(output_names: Iterable[str], times: Any, optional: Iterable[str] | Iterable[bool]) -> Wanted:
@@ -242,12 +265,16 @@ def _wanted(output_names: Iterable[str], times: Any, optional: Iterable[str] | I
     return Wanted(names, clock, spared)
 
 
+def _digest(part: Any) -> str:
+    return hashlib.sha256(ascii(part).encode()).hexdigest()
+
+
 def _files(fingerprint: Mapping[str, str]) -> dict[str, str]:
     return {key.removeprefix(FILE): value for key, value in fingerprint.items() if key.startswith(FILE)}
 
 
 def _paths(argument: str, paths: Iterable[PathLike] | PathLike) -> list[PurePosixPath]:
-    return [folders.within(argument, path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    return [within(argument, path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 def _tidy_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:

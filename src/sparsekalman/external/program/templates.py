@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sparsekalman.errors import SetupError
-from sparsekalman.external.tables.text import decode, nearest, tidy, wide_encoding
+from sparsekalman.errors import SetupError, nearest
+from sparsekalman.external.tables.text import decode, tidy, wide_encoding
 
 PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]*)\}\}")
 # Python's formats for a float, less those that a program could not read back.

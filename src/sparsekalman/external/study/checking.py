@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from sparsekalman.errors import ProgramError, some_of
 from sparsekalman.external.program import folders
 from sparsekalman.external.study import outbox
 from sparsekalman.external.study.study import Study, read_study
+from sparsekalman.external.tables.survey import Span, Survey
 from sparsekalman.messages import in_a_study
 from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.problem import Problem, misses, reduction, stated_deviations
@@ -29,30 +31,51 @@ def check(path: Path, out: Path) -> None:
     problem, start = study.problem, reduction(study.problem)[0].centre
     outbox.require_ours(out)
     _print_parameters(study)
-    for remark in remarks(study):
-        print(f"note: {remark}")
+    for note in notes(study):
+        print(f"note: {note}")
+    _warn(static_warnings(study))
     for fault in (message for message, fatal in _coarse_formats(study) if fatal):
         raise ValueError(fault)
     began = time.monotonic()
-    outputs = study.program(start)
+    try:
+        outputs = study.program._surveyed(start, survey := Survey())
+    except ProgramError:
+        # Misread times are a likely cause.
+        _warn(survey.warnings())
+        raise
     seconds = time.monotonic() - began
-    (_print_observations if problem.times is None else _print_series)(study, outputs)
-    changed = _changed_by_a_move(study, outputs)
+    if problem.times is None:
+        _print_observations(study, outputs)
+    else:
+        _print_times(study, survey)
+        _print_series(study, outputs)
+    _warn(survey.warnings())
+    changed, observed = _changed_by_a_move(study, outputs), reduction(problem)[1].data.size
+    size = np.sqrt(np.nanmean((misses(problem, outputs) / stated_deviations(problem, outputs)) ** 2))
+    warned = bool(static_warnings(study) or list(survey.warnings()))
     print(
-        f"\n{path} is in order: {problem}. One run, at the parameters' values, took {seconds:.2g} s. "
-        f"Moving them changed {changed:,} of the outputs."
+        f"\nBefore calibration the model misses the readings by {size:.3g} times their noise, where a perfect model "
+        "would give 1.\nA large figure is no fault: it is what `run` sets out to explain. "
+        "But a model that is off by a factor may have other units.\n"
+        f"One run took {seconds:.2g} s. "
+        f"Moving the parameters changed {changed:,} of the {observed:,} observed outputs.\n"
+        f"{path} can be run" + (", but read the warnings above first." if warned else ".")
     )
 
 
-def remarks(study: Study) -> Iterator[str]:
-    """What may be a mistake, and can be seen without a run."""
+def static_warnings(study: Study) -> list[str]:
+    """Those that need no run."""
+    return [message.for_a_study for message in (*study.observations.warnings, *missing_codes(study.problem))]
+
+
+def notes(study: Study) -> Iterator[str]:
+    """What is worth knowing, and can be seen without a run."""
     program = study.program
     for file, columns in study.unused.items():
         if columns:
             yield f"these columns of {file} are not used: {', '.join(map(repr, columns))}"
     if study.problem.times is not None and np.isnan(study.problem.data).any() and not study.options["draws"]:
         yield "the missing observations get no intervals. For those, set draws = 100 under [solver]"
-    yield from map(in_a_study, missing_codes(study.problem))
     yield from (message for message, _ in _coarse_formats(study))
     found = list(folders.entries(program.folder, program.shared, program._left_out()))
     if broken := [str(entry.name) for entry in found if entry.kind == "broken"]:
@@ -63,6 +86,11 @@ def remarks(study: Study) -> Iterator[str]:
             f"every run copies {sum(sizes.values()) / 1e6:,.0f} MB to {tempfile.gettempdir()}. List what the program "
             f'only reads under [model], as in shared = ["{max(sizes, key=sizes.__getitem__)}"]'
         )
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"warning: {in_a_study(message)}")
 
 
 def _at(problem: Problem, deviations: Array) -> Array:
@@ -126,23 +154,42 @@ def _print_parameters(study: Study) -> None:
     print()
 
 
-def _print_series(study: Study, outputs: Array) -> None:
-    problem, times = study.problem, study.observations.times
+def _print_times(study: Study, survey: Survey) -> None:
+    """Series that share their times share a pair of rows."""
+    times, series = study.observations.times, defaultdict(list)
     assert times is not None
-    gaps, rows = misses(problem, outputs) / stated_deviations(problem, outputs), []
     for name, own in study.program._wanted.rows.items():
-        seen, clock = own[~np.isnan(problem.data[own])], times.values[own]
-        span = ["–"] * 2 if np.isnan(clock).all() else [times.show(end) for end in (clock.min(), clock.max())]
-        means = [one[seen].mean() if seen.size else np.nan for one in (problem.data, outputs, gaps**2)]
-        rows.append((name, seen.size, own.size - seen.size, *span, *means[:2], np.sqrt(means[2])))
-    _print(("series", "readings", "missing", "from", "to", "mean", "model's", "rms gap / sd"), rows)
+        if name in survey.spans:
+            series[Span.of(times.values[own], times), survey.spans[name]].append(name)
+    rows = []
+    for (observed, modelled), names in series.items():
+        rows += [(some_of(names), "observed", *observed), ("", "model", *modelled)]
+    _print(("times of", "", "from", "to", "step"), rows)
+    print()
+
+
+def _print_series(study: Study, outputs: Array) -> None:
+    problem, rows = study.problem, []
+    columns = problem.data, outputs, misses(problem, outputs) ** 2, stated_deviations(problem, outputs) ** 2
+    for name, own in study.program._wanted.rows.items():
+        seen = own[~np.isnan(problem.data[own])]
+        means = [one[seen].mean() if seen.size else np.nan for one in columns]
+        sizes = (f"{np.sqrt(one):.3g}" if seen.size else "–" for one in means[2:])
+        unit = study.observations.units.get(name)
+        rows.append((f"{name} ({unit})" if unit else name, seen.size, own.size - seen.size, *means[:2], *sizes))
+    _print(("series", "readings", "missing", "mean reading", "model's mean", "typical miss", "noise sd"), rows)
 
 
 def _print_observations(study: Study, outputs: Array) -> None:
     problem = study.problem
-    deviations = stated_deviations(problem, outputs)
-    columns = problem.output_names or (), problem.data, deviations, outputs, (problem.data - outputs) / deviations
-    _print(("observation", "value", "sd", "model", "gap / sd"), zip(*columns, strict=True))
+    columns = (
+        problem.output_names or (),
+        problem.data,
+        outputs,
+        misses(problem, outputs),
+        stated_deviations(problem, outputs),
+    )
+    _print(("observation", "reading", "model", "miss", "noise sd"), zip(*columns, strict=True))
 
 
 def _print(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sparsekalman.problem.problem import output_name, parameter_name
+from sparsekalman.problem.problem import misses, output_name, parameter_name, time_label
 from sparsekalman.results.result import Result
 from sparsekalman.results.summary import notes
 
@@ -21,12 +21,16 @@ def tables(result: Result) -> dict[str, bytes]:
 
     data, prediction, deviations = problem.data.ravel(), result.prediction.ravel(), result._deviations()
     kinds = np.where(np.isnan(data), "missing", np.where(np.isin(np.arange(data.size), result.outliers), "outlier", ""))
+    if problem.censored is not None:
+        kinds = np.where(problem.censored & (kinds == ""), "detection limit", kinds)
     labels = (output_name(problem, index) for index in range(data.size))
     when = (
         {}
         if problem.times is None or problem.series is None
         else {"series": problem.series.tolist(), "time": problem.times.tolist()}
     )
+    if when and problem._utc_offsets is not None:
+        when["time"] = [time_label(problem, index) for index in range(data.size)]
     drawn = result.predictions is not None and len(result.predictions) > 0
     ends = np.reshape(result.prediction_interval() if drawn else np.full(2 * data.size, np.nan), (2, -1))
     fit = zip(
@@ -34,7 +38,7 @@ def tables(result: Result) -> dict[str, bytes]:
         data,
         deviations,
         prediction,
-        (data - prediction) / deviations,
+        misses(problem, result.prediction) / deviations,
         kinds,
         *ends,
         *when.values(),

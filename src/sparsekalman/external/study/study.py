@@ -1,30 +1,55 @@
 """A study file, and the problem, program and solver that it describes."""
 
+import datetime
 import math
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sparsekalman.driver.inversion import Inversion
+from sparsekalman.errors import nearest
 from sparsekalman.external.program.program import Program, UnusedParameter
 from sparsekalman.external.program.templates import PLACEHOLDER
 from sparsekalman.external.study.outbox import FAILED_RUNS
 from sparsekalman.external.tables.named import Row, read_table
-from sparsekalman.external.tables.observations import Observations, read_rows, read_series
-from sparsekalman.external.tables.text import nearest, read_text, tidy
+from sparsekalman.external.tables.observations import Observations, read_observations, together
+from sparsekalman.external.tables.text import read_text, tidy
 from sparsekalman.methods.catalogue import METHODS
 from sparsekalman.problem.hyperpriors import Lp
 from sparsekalman.problem.problem import Problem
 
 # The keys of each table of the file, with their types. A key of `OPTIONAL` may be left out.
-SERIES = {"file": str, "time": str, "sd": int | float | str | dict, "kind": str | dict, "time_format": str}
-TOP = {"name": str, "parameters": str, "observations": str | dict, "encoding": str, "model": dict, "solver": dict}
+MOMENT = datetime.date | datetime.time | int | float | str
+# Those that a table without times can have come first.
+UNTIMED = {
+    "file": str,
+    "sheet": str,
+    "columns": dict,
+    "sd": int | float | str | dict,
+    "kind": str | dict,
+    "missing": list | str | int | float,
+    "censored": str | dict,
+}
+SERIES = UNTIMED | {
+    "time": list | str,
+    **dict.fromkeys(("time_format", "timezone", "statistic", "stamp"), str),
+    **dict.fromkeys(("from", "until"), MOMENT),
+    "period": int | float | str,
+}
+TOP = {
+    "name": str,
+    "parameters": str,
+    "observations": str | list | dict,
+    "encoding": str,
+    "model": dict,
+    "solver": dict,
+}
 MODEL = {
     "command": str,
     "folder": str,
@@ -34,17 +59,22 @@ MODEL = {
     "shared": list | str,
 }
 SOLVER = {"method": str, "seed": int, "p": int | float, "outer_iterations": int, "tol": int | float, "draws": int}
-OPTIONAL = {"name", "time", "sd", "kind", "time_format", "encoding", "solver", "timeout", "shared", *SOLVER}
+OPTIONAL = {"name", *SERIES.keys() - {"file"}, "encoding", "solver", "timeout", "shared", *SOLVER}
 WANTED = {
     str: "text in quotes",
     dict: "a table",
-    list | str: "a list of file names",
+    list | str: "text in quotes, or a list of such",
+    list | str | int | float: "a list of words and numbers",
+    int | float | str: 'a number, or text such as "1 d" or "5%"',
+    MOMENT: "a date or a number",
     str | dict: "text in quotes, or a table",
-    str | list | dict: "a file's name, or tables [[model.output]]",
+    str | list | dict: "a file's name, or tables with the key file",
     int | float | str | dict: 'a number, a share such as "5%", or a table of those',
     int: "a whole number",
     bool: "true or false",
 }
+# What a list may hold, if not only text.
+ENTRIES = {"output": str | dict, "observations": str | dict, "missing": str | int | float}
 
 
 @dataclass(frozen=True)
@@ -65,9 +95,18 @@ def read_study(path: Path, out: Path) -> Study:
     source = _Source(path, read_text(path).replace("\xa0", " "))
     top = source.checked(source.parsed(), TOP)
     model = source.checked(top["model"], MODEL)
-    keys = top["observations"] if isinstance(top["observations"], dict) else {"file": top["observations"]}
-    source.checked(keys, SERIES)
-    files = source.file("parameters", top["parameters"]), source.file("observations", keys["file"])
+    listed = top["observations"] if isinstance(top["observations"], list) else [top["observations"]]
+    loggers = [
+        (
+            own := source.at_table("observations", number),
+            own.checked(keys if isinstance(keys, dict) else {"file": keys}, SERIES),
+        )
+        for number, keys in enumerate(listed)
+    ]
+    files = (
+        source.file("parameters", top["parameters"]),
+        *(own.file("observations", keys["file"]) for own, keys in loggers),
+    )
     try:
         code_page = top.get("encoding")
         b"a".decode(code_page or "ascii", errors="replace")
@@ -76,7 +115,9 @@ def read_study(path: Path, out: Path) -> Study:
     parameters = read_table(
         files[0], ("name", "value", "sd"), ("lower", "upper", "log", "sparse", "inactive_sd"), code_page
     )
-    observations = _observations(source, files[1], keys, code_page)
+    observations = together(
+        [_observations(*logger, file, code_page) for logger, file in zip(loggers, files[1:], strict=True)]
+    )
     problem = _problem(parameters, observations)
     sparse = [row.flag("sparse", True) for row in parameters]
     options = _options(source, top.get("solver", {}), sparse)
@@ -96,14 +137,21 @@ def read_study(path: Path, out: Path) -> Study:
         program,
         options,
         sparse,
-        {files[0]: parameters.unused, files[1]: observations.unused},
+        {files[0]: list(parameters.unused), **observations.unused},
     )
 
 
 @dataclass(frozen=True)
 class _Source:
+    """A key is looked for in the text from `begin` on, and else anywhere."""
+
     path: Path
     text: str
+    begin: int = 0
+
+    def at_table(self, name: str, number: int) -> "_Source":
+        headers = list(re.finditer(rf"^\s*\[\[\s*{name}\s*\]\]", self.text, re.MULTILINE))
+        return replace(self, begin=headers[number].start()) if number < len(headers) else self
 
     def parsed(self) -> dict[str, Any]:
         try:
@@ -113,7 +161,8 @@ class _Source:
             raise ValueError(f"{self.path} is not valid TOML: {error}{hint}") from None
 
     def place(self, key: str) -> str:
-        match = re.search(rf"""^[^#\n=]*(?<![\w-])["']?{re.escape(key)}["']?\s*[=\]]""", self.text, re.MULTILINE)
+        pattern = re.compile(rf"""^[^#\n=]*(?<![\w-])["']?{re.escape(key)}["']?\s*[=\]]""", re.MULTILINE)
+        match = pattern.search(self.text, self.begin) or pattern.search(self.text)
         return f"{self.path}, line {self.text.count(chr(10), 0, match.start()) + 1}" if match else str(self.path)
 
     def checked(self, table: dict[str, Any], kinds: dict[str, Any], optional: Iterable[str] = ()) -> dict[str, Any]:
@@ -124,7 +173,10 @@ class _Source:
             right = isinstance(value, kind) and (kind in (bool, object) or not isinstance(value, bool))
             if not right or (
                 isinstance(value, list)
-                and not all(isinstance(entry, str | dict if key == "output" else str) for entry in value)
+                and not (
+                    all(isinstance(entry, ENTRIES.get(key, str)) for entry in value)
+                    and (value or key not in ("time", "observations"))
+                )
             ):
                 raise ValueError(f"{self.place(key)}: {key} must be {WANTED.get(kind, 'a number')}, not {value!r}")
         for key in kinds:
@@ -145,25 +197,27 @@ class _Source:
         try:
             yield
         except ValueError as error:
-            first = str(error).removeprefix("the ").split()[0]
+            first = str(error).removeprefix("the ").split()[0].rstrip(":")
             if key := next((key for key in keys if key in (first, f"{first}s")), None):
                 raise ValueError(f"{self.place(key)}: {error}") from None
             raise
 
 
-def _observations(source: _Source, path: Path, keys: dict[str, Any], code_page: str | None) -> Observations:
-    if list(keys) == ["file"]:
-        return read_rows(path, code_page)
-    if "time" not in keys:
-        raise ValueError(f"{source.place('observations')}: the key 'time' is missing, which names the time column")
-    for key, kind in (("sd", int | float | str), ("kind", str)):
+def _observations(source: _Source, keys: dict[str, Any], path: Path, code_page: str | None) -> Observations:
+    for key in (key for key in keys if key not in UNTIMED and "time" not in keys):
+        raise ValueError(f"{source.place(key)}: {key} needs the key 'time', which names the time column")
+    for key, kind in (("sd", int | float | str), ("kind", str), ("columns", str), ("censored", str)):
         if isinstance(keys.get(key), dict):
             source.checked(keys[key], dict.fromkeys(keys[key], kind))
-    return read_series(path, keys, code_page)
+    if keys.get("columns") == {}:
+        raise ValueError(f"{source.place('columns')}: columns is empty")
+    with source.blaming(keys):
+        return read_observations(path, keys, code_page)
 
 
 def _problem(parameters: list[Row], observations: Observations) -> Problem:
     means, variances, lower, upper, log = zip(*map(_parameter, parameters), strict=True)
+    times, kinds = observations.times, observations.kinds
     return Problem(
         observations.values,
         observations.deviations**2,
@@ -175,9 +229,12 @@ def _problem(parameters: list[Row], observations: Observations) -> Problem:
         output_names=observations.labels(),
         # With no times each row is a series of its own, since it may be unrelated to its neighbours.
         series=observations.series,
-        times=observations.times and observations.times.for_a_problem(),
-        kinds=observations.kinds,
+        times=times and times.for_a_problem(),
+        kinds=[kind or name for kind, name in zip(kinds, observations.series, strict=True)] if any(kinds) else None,
         inactive_sd=_inactive(parameters),
+        relative_sd=observations.shares if observations.shares.any() else 0,
+        censored=observations.censored if observations.censored.any() else None,
+        _utc_offsets=None if times is None or times.offsets is None else np.nan_to_num(times.offsets),
     )
 
 
@@ -237,8 +294,8 @@ def _program(
             )
     arguments = {**model, "folder": source.file("folder", model["folder"])}
     try:
-        with source.blaming(model):
-            return Program(
+        with source.blaming([*model, "time_format", "missing"]):
+            program = Program(
                 **arguments,
                 names=names,
                 output_names=observations.series,
@@ -248,3 +305,5 @@ def _program(
             )
     except UnusedParameter as error:
         raise ValueError(f"{parameters[names.index(error.name)].place}: {error}") from None
+    program._wanted = replace(program._wanted, samplings=observations.samplings)
+    return program

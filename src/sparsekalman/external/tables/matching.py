@@ -9,22 +9,27 @@ from functools import cached_property
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.external.tables.alignment import aligned, period_lengths
 from sparsekalman.external.tables.clocks import Times
 from sparsekalman.external.tables.readings import read_outputs
+from sparsekalman.external.tables.sampling import Sampling, integrated, interpolated
 from sparsekalman.external.tables.sources import Source, Track, opening
+from sparsekalman.external.tables.survey import Survey
 
-# Times that differ by under this share of a step are the same.
-SAME_TIME = 1e-4
+INSTANT = Sampling()
+SEVERAL = 'If the time of day has a column of its own, give both, as in time = ["Date", "Time"]'
+TWICE = "If these are two experiments, the key `columns` gives each a series of its own"
 HINT = "For a table with a time column, give the output's `time`; for any other text, a `pattern`"
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """Each output's name and time, and whether the program may leave it out."""
+    """Each output's name and time, and whether the program may leave it out. By default each is an instant."""
 
     names: Sequence[str]
     times: Times | None
     optional: Mask
+    samplings: Sequence[Sampling] | None = None
 
     @cached_property
     def rows(self) -> dict[str, Indices]:
@@ -33,16 +38,29 @@ class Wanted:
             found[name].append(row)
         return {name: np.array(rows) for name, rows in found.items()}
 
-    def read(self, texts: Mapping[Source, str]) -> Array:
+    @cached_property
+    def sampled(self) -> dict[str, list[tuple[Sampling, Indices]]]:
+        """Each series' rows, by what they stand for."""
+        found: dict[str, dict[Sampling, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for row, name in enumerate(self.names):
+            found[name][self.samplings[row] if self.samplings else INSTANT].append(row)
+        return {name: [(one, np.array(rows)) for one, rows in parts.items()] for name, parts in found.items()}
+
+    def read(self, texts: Mapping[Source, str], survey: Survey | None = None) -> Array:
         (first, text), *others = texts.items()
         if not others and self.times is None and first == Source(first.file):
             return self._plainly(str(first.file), text)
         outputs, found = np.full(len(self.names), np.nan), dict[str, Source]()
         for source, text in texts.items():
-            for name, track in source.read(text, self.rows).items():
+            for name, track in source.read(text, self.rows, self.times).items():
                 if name in found:
-                    raise ValueError(f"{name!r} is both in {found[name].file} and in {source.file}")
-                found[name], outputs[self.rows[name]] = source, self._from(source, name, track)
+                    raise ValueError(f"{name!r} is both in {found[name].file} and in {source.file}. {TWICE}")
+                found[name] = source
+                for sampling, rows in self.sampled[name]:
+                    if self.times is None or np.isnan(self.times.values[rows]).all():
+                        outputs[rows] = self._single(source, name, track)
+                    else:
+                        outputs[rows] = self._in_time(source, name, track, sampling, rows, survey)
         for name in (name for name, rows in self.rows.items() if name not in found and not self.optional[rows].all()):
             held = "; ".join(source.contents(text, name) for source, text in texts.items())
             plain = any(source == Source(source.file) for source in texts)
@@ -56,54 +74,52 @@ class Wanted:
         except LookupError as nothing:
             raise ValueError(f"{nothing.args[0]}. It {opening(text)}. {HINT}") from None
 
-    def _from(self, source: Source, name: str, track: Track) -> Array:
-        rows = self.rows[name]
-        needed = ~self.optional[rows]
-        if self.times is None or np.isnan(self.times.values[rows]).all():
-            if len(track.lines) > 1:
-                hint = ". To use a time series, give the observations times" * (track.times is not None)
-                raise ValueError(
-                    f"{source.place(track.lines[1])}: {name!r} is repeated from line {track.lines[0]}{hint}"
-                )
-            if math.isnan(track.values[0]) and needed.any():
-                raise ValueError(f"{source.place(track.lines[0])}: {name!r} is not a number")
-            return track.values
-        if track.times is None:
-            raise ValueError(f"{source.place(track.lines[0])}: {name!r} has no time, but its observations have. {HINT}")
+    def _single(self, source: Source, name: str, track: Track) -> Array:
+        if len(track.lines) > 1:
+            hint = ". To use a time series, give the observations times" * (track.times is not None)
+            raise ValueError(f"{source.place(track.lines[1])}: {name!r} is repeated from line {track.lines[0]}{hint}")
+        if math.isnan(track.values[0]) and not self.optional[self.rows[name]].all():
+            raise ValueError(f"{source.place(track.lines[0])}: {name!r} is not a number")
+        return track.values
 
-        own, wanted, show = source.aligned(track.times, self.times), self.times.values[rows], self.times.show
-        for row in np.flatnonzero(np.isnan(own))[:1]:
-            raise ValueError(f"{source.place(track.lines[row])}: this value of {name!r} comes before any time")
-        for row in np.flatnonzero(np.diff(own) <= 0)[:1] + 1:
-            before, time = map(track.times.show, track.times.values[row - 1 : row + 1])
-            fault = "is repeated" if own[row] == own[row - 1] else f"goes backward from {before}"
-            raise ValueError(f"{source.place(track.lines[row])}: for {name!r}, the time {time} {fault}")
-        values, inside = _interpolated(own, track.values, wanted)
-        for row in np.flatnonzero(needed & np.isnan(values))[:1]:
+    def _in_time(
+        self, source: Source, name: str, track: Track, sampling: Sampling, rows: Indices, survey: Survey | None
+    ) -> Array:
+        if track.times is None or self.times is None:
+            raise ValueError(f"{source.place(track.lines[0])}: {name!r} has no time, but its observations have. {HINT}")
+        alignment = aligned(source, track.times, self.times.take(rows), sampling.zone)
+        own, data = alignment.times, alignment.data
+        _require_order(source, name, track, own)
+        if survey is not None:
+            survey.add(source, name, track, alignment, sampling)
+        if sampling.statistic == "instant":
+            ends, (values, inside) = np.array([data.values] * 2), interpolated(own, track.values, data.values)
+        else:
+            length, unit = period_lengths(source, sampling, data)
+            totals, inside = integrated(own, track.values, ends := sampling.ends(data, length))
+            values = totals / (np.diff(ends, axis=0)[0] if sampling.statistic == "mean" else unit)
+        for row in np.flatnonzero(~self.optional[rows] & np.isnan(values))[:1]:
+            first, last = map(data.show, ends[:, row])
+            when = f"at {first}" if first == last else f"from {first} to {last}"
             if inside[row]:
-                line = track.lines[
-                    np.flatnonzero(np.isnan(track.values) & (own >= own[own <= max(wanted[row], own[0])][-1]))[0]
-                ]
+                lacking = np.isnan(track.values) & (own >= own[own <= max(ends[0, row], own[0])][-1])
+                line = track.lines[np.argmax(lacking)]
                 raise ValueError(
-                    f"{source.place(line)}: {name!r} is not a number, and is needed at {show(wanted[row])}"
+                    f"{source.place(line)}: {name!r} is not a number, or is a code for none, and is needed {when}"
                 )
             raise ValueError(
-                f"{source.file} gives {name!r} only from {show(own[0])} to {show(own[-1])}, but it was observed at "
-                f"{show(wanted[row])}. Outputs are not extrapolated"
+                f"{source.file} gives {name!r} only from {data.show(own[0])} to {data.show(own[-1])}, but it was "
+                f"observed {when}. Outputs are not extrapolated"
             )
         return values
 
 
-def _interpolated(times: Array, values: Array, wanted: Array) -> tuple[Array, Mask]:
-    """Linearly, with NaN outside the times; and which lie inside."""
-    if times.size == 1:
-        inside = np.abs(wanted - times[0]) <= 4 * np.spacing(np.abs(times[0]))
-        return np.where(inside, values[0], np.nan), inside
-    after = np.clip(np.searchsorted(times, wanted), 1, times.size - 1)
-    shares = (wanted - times[after - 1]) / (times[after] - times[after - 1])
-    inside = (shares > -SAME_TIME) & (shares < 1 + SAME_TIME)
-    between = values[after - 1] + shares * (values[after] - values[after - 1])
-    # At one of its own times, a neighbour that is NaN does not matter.
-    nearest = values[after - (shares < 0.5)]
-    exact = (shares <= 0) | (shares >= 1) | (np.isnan(between) & (np.minimum(shares, 1 - shares) < SAME_TIME))
-    return np.where(inside, np.where(exact, nearest, between), np.nan), inside
+def _require_order(source: Source, name: str, track: Track, times: Array) -> None:
+    """A time may be repeated, as at an event. A day that is repeated has lost its time of day."""
+    assert track.times is not None
+    for row in np.flatnonzero(np.isnan(times))[:1]:
+        raise ValueError(f"{source.place(track.lines[row])}: this value of {name!r} comes before any time")
+    for row in np.flatnonzero(np.diff(times) <= 0 if track.times.days_only else np.diff(times) < 0)[:1] + 1:
+        before, time = track.times.label(row - 1), track.times.label(row)
+        fault = f"goes backward from {before}" if times[row] < times[row - 1] else f"is repeated. {SEVERAL}"
+        raise ValueError(f"{source.place(track.lines[row])}: for {name!r}, the time {time} {fault}")

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
+from sparsekalman.errors import nearest
 from sparsekalman.external.tables.numbers import Marks, find_marks, looks_numeric, read_number
 from sparsekalman.external.tables.sheets import Sheet
-from sparsekalman.external.tables.text import nearest
+from sparsekalman.external.tables.text import read_text
 
 # A heading this like a known one is taken for a slip.
 SLIP = 0.8
@@ -62,22 +63,27 @@ class Row:
 
 
 class Table(list[Row]):
-    """`unused` are the headings of the columns that were not read."""
+    """`unused` has the cells of the columns that were not read, by their headings."""
 
-    unused: list[str]
+    unused: dict[str, list[str]]
 
 
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), code_page: str | None = None
 ) -> Table:
     """The rows under the header, each with a name of its own."""
-    sheet = Sheet.read(path, code_page, lambda headings: len(set(required) & set(headings)))
+    return as_table(path, read_text(path, code_page), required, optional, code_page)
+
+
+def as_table(path: Path, text: str, required: Sequence[str], optional: Sequence[str], code_page: str | None) -> Table:
+    sheet = Sheet.read(path, text, code_page, required, lambda headings: len(set(required) & set(headings)))
     if sheet is None:
         raise ValueError(f"{path} has no header with the columns {', '.join(required)}")
     header = sheet.headings
     columns = _columns(sheet.place(), header, required, optional)
     found: dict[str, tuple[int, dict[str, str]]] = {}
-    for line, cells in sheet.rows():
+    records = list(sheet.rows())
+    for line, cells in records:
         row = {name: "" if index is None else cells[index] for name, index in columns.items()}
         if not (found or row["name"] or any(map(looks_numeric, cells))):
             # A row of units.
@@ -86,7 +92,7 @@ def read_table(
         if not row["name"]:
             raise ValueError(f"{path}, line {line}: the name is empty")
         if row["name"] in found:
-            hint = ". For time series, give `file` and `time` under [observations]" * (not optional)
+            hint = ". For time series, give `file` and `time` under [observations]" * ("log" not in optional)
             raise ValueError(
                 f"{path}, line {line}: {row['name']!r} is repeated from line {found[row['name']][0]}{hint}"
             )
@@ -94,10 +100,12 @@ def read_table(
     if not found:
         raise ValueError(f"{path} has no rows below its header")
     marks = find_marks(
-        [text for _, row in found.values() for name, text in row.items() if name != "name"], sheet.delimiter
+        [cell.lstrip("< ") for _, row in found.values() for name, cell in row.items() if name != "name"],
+        sheet.delimiter,
     )
     rows = Table(Row(f"{path}, line {line}", row, marks) for line, row in found.values())
-    rows.unused = [heading for index, heading in enumerate(header) if heading and index not in columns.values()]
+    others = (index for index, heading in enumerate(header) if heading and index not in columns.values())
+    rows.unused = {header[index]: [cells[index] for _, cells in records] for index in others}
     _refuse_a_total(rows)
     return rows
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 # Fortran writes D for E, and leaves the letter out before an exponent of three digits.
 NUMBER = re.compile(
@@ -19,6 +20,22 @@ GROUPED = re.compile(
 
 # The role of the point and of the comma in a file: "decimal" or "thousands", where that is known.
 Marks = dict[str, str]
+
+
+class Gaps(NamedTuple):
+    """What stands for no value, beside the blanks. The words are in lower case."""
+
+    words: tuple[str, ...] = ()
+    numbers: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, given: Any, words: Iterable[str] = ()) -> "Gaps":
+        entries = [*(given if isinstance(given, list | tuple) else [given]), *words]
+        if not all(isinstance(entry, str | int | float) and not isinstance(entry, bool) for entry in entries):
+            raise ValueError(f"missing must be a list of words and numbers, not {given!r}")
+        texts = [str(entry).strip() for entry in entries]
+        numbers = (number for text in texts if (number := as_number(text)) is not None and number == number)
+        return cls(tuple(text.casefold() for text in texts), tuple(numbers))
 
 
 def as_number(token: str) -> float | None:

@@ -1,155 +1,177 @@
-"""The observations of a study: a table of unrelated rows, or time series in wide or long form."""
+"""The observations of a study: what the cells of its tables mean, under the keys of [observations]."""
 
+import datetime
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain, compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sparsekalman.arrays import Array
-from sparsekalman.external.tables.clocks import Times, is_like_a_time, read_times
-from sparsekalman.external.tables.named import read_table
-from sparsekalman.external.tables.numbers import BLANKS, Marks, find_marks, looks_numeric, read_number
-from sparsekalman.external.tables.sheets import Sheet
-from sparsekalman.external.tables.text import nearest, tidy
+from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.errors import nearest
+from sparsekalman.external.tables import workbooks, zones
+from sparsekalman.external.tables.clocks import DAY, Times, check_format, read_times
+from sparsekalman.external.tables.loggers import Cell, Logged, read_cells
+from sparsekalman.external.tables.named import FLAGS
+from sparsekalman.external.tables.numbers import Gaps, Marks, read_number
+from sparsekalman.external.tables.sampling import Sampling
+from sparsekalman.external.tables.text import tidy
+from sparsekalman.messages import Message, warning
+
+# The remarks by which laboratories say "not detected", beside "<".
+UNDETECTED = {"nd", "n.d.", "u", "bdl", "lod", "loq", *(word for word, flag in FLAGS.items() if flag)}
+TIME_OF_DAY = re.compile(r"\d\d?[:.][0-5]\d([:.]\d\d)?( ?[AP]M)?", re.IGNORECASE)
+TIME_HEADINGS = re.compile(r"(?i)time|hour|hh:?mm|clock|zeit|heure|hora|tijd")
 
 
 @dataclass(frozen=True)
 class Observations:
-    """A missing one has the value NaN, and its deviation may be NaN too.
+    """One entry for each reading. A missing one has the value NaN, and its deviation may be NaN too.
 
     Attributes:
-        shares: Where the deviation is a share of a value that is missing, that share; and elsewhere NaN.
-        unused: The headings of the columns that were not read.
+        deviations, shares: The two parts of the noise: in the reading's units, and as a share of the prediction.
+        units: Those that a table gave, by series.
+        unused: The headings of the columns that were not read, by file.
     """
 
     series: list[str]
     values: Array
     deviations: Array
     shares: Array
-    unused: list[str]
-    times: Times | None = None
-    kinds: list[str] | None = None
+    censored: Mask
+    kinds: list[str]
+    samplings: list[Sampling]
+    times: Times | None
+    units: dict[str, str]
+    unused: dict[Path, list[str]]
+    warnings: list[Message]
 
     def labels(self) -> list[str]:
         """A different name for each."""
         if self.times is None:
             return self.series
-        shown = {time: f" at {self.times.show(time)}" for time in set(self.times.values.tolist()) if time == time}
+        times = self.times.values.tolist()
+        rows = {time: row for row, time in enumerate(times) if time == time}
+        shown = {time: f" at {self.times.label(row)}" for time, row in rows.items()}
         seen, labels = Counter[str](), []
-        for name, time in zip(self.series, self.times.values.tolist(), strict=True):
+        for name, time in zip(self.series, times, strict=True):
             seen[label := name + shown.get(time, "")] += 1
             labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
         return labels
 
 
-class Cell(NamedTuple):
-    """One reading, as it is written."""
-
-    line: int
-    series: str
-    time: str
-    value: str
-    sd: str = ""
-    kind: str = ""
-
-
-def read_rows(path: Path, code_page: str | None) -> Observations:
-    rows = read_table(path, ("name", "value", "sd"), (), code_page)
-    values = np.array([row.number("value", math.nan) for row in rows])
-    cells = [(row.place, row.cells["name"], row.cells["sd"]) for row in rows]
-    deviations, shares = _noise(iter(cells), values, rows[0].marks)
-    return Observations([row.cells["name"] for row in rows], values, deviations, shares, rows.unused)
-
-
-def read_series(path: Path, keys: Mapping[str, Any], code_page: str | None) -> Observations:
-    """`keys` are those under [observations]."""
-    time = tidy(keys["time"])
-    sheet = Sheet.read(path, code_page, lambda row: (time.casefold() in row) * min(sum(map(bool, row)), 3))
-    if sheet is None:
-        other = Sheet.read(path, code_page, lambda row: sum(bool(one) and not is_like_a_time(one) for one in row) > 1)
-        raise ValueError(
-            f"{path} has no header with the time column {time!r}{nearest(time, other.header if other else ())}"
-        )
-    clock = sheet.column(time)
-    assert clock is not None
-    rows = list(sheet.rows())
-    # Loggers put units and other notes under the header.
-    rows = rows[
-        next(
-            (
-                row
-                for row, (_, cells) in enumerate(rows)
-                if any(map(looks_numeric, cells)) or is_like_a_time(cells[clock])
-            ),
-            len(rows),
-        ) :
-    ]
-    if not rows:
-        raise ValueError(f"{path} has no rows below its header")
-    long = {"name", "value"} <= set(sheet.headings)
-    cells, used = _long(sheet, rows, clock) if long else _wide(sheet, rows, clock, keys.get("sd"))
+def read_observations(path: Path, keys: Mapping[str, Any], code_page: str | None) -> Observations:
+    """A message about one of the `keys` begins with that key."""
+    if "time_format" in keys:
+        check_format(keys["time_format"])
+    logged = read_cells(path, keys, code_page)
+    cells, zone = logged.cells, zones.zone_named(keys["timezone"]) if "timezone" in keys else None
     names = dict.fromkeys(cell.series for cell in cells)
     stated, kinds = (_by_series(path, key, keys.get(key), names) for key in ("sd", "kind"))
-
-    numbers = (text.rstrip("% ") for cell in cells for text in (cell.value, cell.sd, cell.time))
-    marks = find_marks((text for text in numbers if looks_numeric(text)), sheet.delimiter)
-    times = read_times(
-        [cell.time for cell in cells], lambda row: sheet.place(cells[row].line), keys.get("time_format"), marks
-    )
-    if np.isnan(times.values).all():
-        raise ValueError(f"{path}: the time column {time!r} is empty")
-    values = np.array([_value(sheet, cell, marks) for cell in cells])
-    noise = ((sheet.place(cell.line), cell.series, cell.sd or stated.get(cell.series, "")) for cell in cells)
-    labels = [cell.kind or str(kinds.get(cell.series, "")) for cell in cells]
+    times, sampling, warnings = None, Sampling(), []
+    if "time" in keys:
+        times = _times(path, logged, keys, zone)
+        sampling, warnings = Sampling.of(keys, times, zone if times.is_dated else None), [*_clock_changes(cells, times)]
+        kept = _within(path, keys, times)
+        cells, times = list(compress(cells, kept)), times.take(kept)
+    gaps = Gaps.of(keys.get("missing", ()), logged.gaps)
+    values, censored = np.array([_value(cell, logged.marks, gaps) for cell in cells]).T
+    known: dict[Any, tuple[float, float]] = {}
+    noise = [
+        _noise(cell, cell.sd or stated.get(cell.series, ""), value, logged.marks, known)
+        for cell, value in zip(cells, values.tolist(), strict=True)
+    ]
+    deviations, shares = np.array(noise).T
     return Observations(
         [cell.series for cell in cells],
         values,
-        *_noise(noise, values, marks),
-        [heading for column, heading in enumerate(sheet.header) if heading and column not in used],
+        deviations,
+        shares,
+        censored.astype(bool),
+        [cell.kind or str(kinds.get(cell.series, "")) for cell in cells],
+        [sampling] * len(cells),
         times,
-        [label or cell.series for label, cell in zip(labels, cells, strict=True)] if any(labels) else None,
+        logged.units,
+        {path: list(logged.unused)},
+        [*warnings, *_unread(path, logged, times), *_idle_keys(path, keys, times, sampling)],
     )
 
 
-def _long(sheet: Sheet, rows: list[tuple[int, list[str]]], clock: int) -> tuple[list[Cell], set[int | None]]:
-    columns = [sheet.column("name"), clock, *map(sheet.column, ("value", "sd", "kind"))]
-    cells = [Cell(line, *("" if column is None else row[column] for column in columns)) for line, row in rows]
-    timed = {cell.series for cell in cells if cell.time}
-    for cell in cells:
-        sheet.require_readable(cell.series, cell.line)
-        if not cell.series or (not cell.time and cell.series in timed):
-            raise ValueError(f"{sheet.place(cell.line)}: the {'time' if cell.series else 'name'} is empty")
-    return cells, set(columns)
-
-
-def _wide(sheet: Sheet, rows: list[tuple[int, list[str]]], clock: int, sd: Any) -> tuple[list[Cell], set[int | None]]:
-    """The series are the columns that `sd` lists, or else all but those of text."""
-
-    def is_series(column: int) -> bool:
-        texts = {row[column] for _, row in rows}
-        return any(map(looks_numeric, texts)) or all(text.casefold() in BLANKS for text in texts)
-
-    listed = {tidy(name).casefold() for name in sd} if isinstance(sd, dict) else None
-    columns = [
-        column
-        for column, heading in enumerate(sheet.header)
-        if heading and column != clock and (is_series(column) if listed is None else heading.casefold() in listed)
-    ]
-    if not columns:
+def together(tables: Sequence[Observations]) -> Observations:
+    """Of several files."""
+    if len(tables) == 1:
+        return tables[0]
+    timed = [(next(iter(one.unused)), one.times) for one in tables if one.times is not None]
+    for path, times in (pair for pair in timed if pair[1].kind != timed[0][1].kind):
         raise ValueError(
-            f"{sheet.place()}: no column beside the time holds a series. There are {', '.join(sheet.header)}"
+            f"the times in {path} are {times.kind}, but those in {timed[0][0]} are {timed[0][1].kind}. "
+            "All observations need one kind; the key timezone gives dates a zone"
         )
-    for column in columns:
-        sheet.require_readable(sheet.header[column], sheet.line)
-        sheet.column(sheet.header[column])
-    for line, _ in (entry for entry in rows if not entry[1][clock]):
-        raise ValueError(f"{sheet.place(line)}: the time is empty")
-    cells = [Cell(line, sheet.header[column], row[clock], row[column]) for line, row in rows for column in columns]
-    return cells, {clock, *columns}
+    single = Counter(name for one in tables if one.times is None for name in one.series)
+    single.update({name for one in tables if one.times is not None for name in one.series} & single.keys())
+    for name in (name for name, count in single.items() if count > 1):
+        raise ValueError(f"{name!r} has no time, and is in several tables of observations. The key columns renames it")
+
+    def of_times(name: str) -> Array | None:
+        parts = [np.full(one.values.size, np.nan) if one.times is None else getattr(one.times, name) for one in tables]
+        return None if any(part is None for part in parts) else np.concatenate(parts)
+
+    arrays = {
+        name: np.concatenate([getattr(one, name) for one in tables])
+        for name in ("values", "deviations", "shares", "censored")
+    }
+    lists = {
+        name: [*chain(*(getattr(one, name) for one in tables))] for name in ("series", "kinds", "samplings", "warnings")
+    }
+    dicts = {name: dict(chain(*(getattr(one, name).items() for one in tables))) for name in ("units", "unused")}
+    parts: dict[str, Any] = {name: of_times(name) for name in ("values", "offsets", "written")}
+    fields: dict[str, Any] = {**arrays, **lists, **dicts}
+    return Observations(**fields, times=replace(timed[0][1], **parts) if timed else None)
+
+
+def _times(path: Path, logged: Logged, keys: Mapping[str, Any], zone: zones.Zone | None) -> Times:
+    cells = logged.cells
+    times = read_times(
+        [cell.time for cell in cells], lambda row: cells[row].place, keys.get("time_format"), logged.marks
+    )
+    if np.isnan(times.values).all():
+        raise ValueError(f"{path}: the time column {keys['time']!r} is empty")
+    if zone is None or times.kind != "dates":
+        return times
+    return zones.localised(times, _series_rows(cells, times), zone, lambda row: cells[row].place)
+
+
+def _series_rows(cells: list[Cell], times: Times) -> list[Indices]:
+    rows = defaultdict(list)
+    for row in np.flatnonzero(~np.isnan(times.values)).tolist():
+        rows[cells[row].series].append(row)
+    return [np.array(own) for own in rows.values()]
+
+
+def _within(path: Path, keys: Mapping[str, Any], times: Times) -> Mask:
+    """A date with no time of day stands for all of that day. Rows with no time stay."""
+    kept = np.ones(times.values.size, dtype=bool)
+    for key in (key for key in ("from", "until") if key in keys):
+        given = keys[key]
+        text = given.isoformat() if isinstance(given, datetime.date | datetime.time) else str(given)
+        end = read_times([text], [key].__getitem__, None, {".": "decimal"})
+        if end.is_dated != times.is_dated or (end.offsets is not None and times.offsets is None):
+            raise ValueError(f"{key} is one of {end.kind}, but the times in {path} are {times.kind}")
+        own = times.values + times.offsets if times.offsets is not None and end.offsets is None else times.values
+        own = own - own % DAY if end.days_only else own
+        kept &= ~(own < end.values[0] if key == "from" else own > end.values[0])
+    if np.isnan(times.values[kept]).all():
+        span = " to ".join(times.show(end(times.values)) for end in (np.nanmin, np.nanmax))
+        raise ValueError(
+            f"{'from' if 'from' in keys else 'until'} leaves no row of {path}, whose times run from {span}"
+        )
+    return kept
 
 
 def _by_series(path: Path, key: str, given: Any, names: Mapping[str, None]) -> dict[str, Any]:
@@ -166,37 +188,93 @@ def _by_series(path: Path, key: str, given: Any, names: Mapping[str, None]) -> d
     return found
 
 
-def _value(sheet: Sheet, cell: Cell, marks: Marks) -> float:
+def _value(cell: Cell, marks: Marks, gaps: Gaps) -> tuple[float, bool]:
+    """Also gives whether it is a detection limit."""
+    if cell.value.casefold() in gaps.words:
+        return math.nan, False
+    if cell.remark.startswith(">") or cell.value.startswith(">"):
+        raise ValueError(
+            f"{cell.place}: {cell.series!r} is above the range of measurement, which cannot be fitted. "
+            "Leave the value empty"
+        )
     try:
-        return read_number(cell.value, marks)
+        value = read_number(cell.value.lstrip("<≤= ") if cell.value[:1] in ("<", "≤") else cell.value, marks)
     except ValueError as error:
-        raise ValueError(f"{sheet.place(cell.line)}: {cell.series!r} {error}") from None
+        hint = f". If that means a gap, say so with missing = [{cell.value!r}]" * (not re.search(r"\d", cell.value))
+        raise ValueError(f"{cell.place}: {cell.series!r} {error}{hint}") from None
+    if value in gaps.numbers or value != value:
+        return math.nan, False
+    return value, cell.value[0] in "<≤" or cell.remark.startswith("<") or cell.remark.casefold() in UNDETECTED
 
 
-def _noise(cells: Iterator[tuple[str, str, Any]], values: Array, marks: Marks) -> tuple[Array, Array]:
-    """From each one's place, name and sd: the deviations, and the shares that wait for a prediction."""
-    deviations, shares = np.full((2, values.size), np.nan)
-    for row, ((place, name, sd), value) in enumerate(zip(cells, values.tolist(), strict=True)):
-        relative = isinstance(sd, str) and sd.endswith("%")
+def _noise(
+    cell: Cell, sd: Any, value: float, marks: Marks, known: dict[Any, tuple[float, float]]
+) -> tuple[float, float]:
+    """The part in the reading's units, and the share. `known` has those of the texts that have been read."""
+    if sd not in known:
         try:
-            size = (
-                read_number(sd.rstrip("% "), {".": "decimal"} | marks if relative else marks)
-                if isinstance(sd, str)
-                else float(sd)
-            )
+            known[sd] = _parts(sd, marks) if isinstance(sd, str) else (float(sd), 0.0)
         except ValueError as error:
             if value != value:
-                continue
-            raise ValueError(f"{place}: sd {error}") from None
-        deviations[row] = size * abs(value) / 100 if relative else size
-        if value != value:
-            shares[row] = size / 100 if relative else np.nan
-        elif size != size:
-            raise ValueError(f"{place}: sd of {name!r} is {sd or 'empty'}")
-        elif relative and size > 0 == value:
-            raise ValueError(
-                f"{place}: for {name!r}, an sd of {sd} comes to zero, since the value is 0. Give it in units"
-            )
-        elif not 0 < deviations[row] < math.inf:
-            raise ValueError(f"{place}: for {name!r}, sd must be positive")
-    return deviations, shares
+                return math.nan, 0.0
+            raise ValueError(f"{cell.place}: sd {error}") from None
+    absolute, share = known[sd]
+    if value == value and math.isnan(absolute + share):
+        raise ValueError(f"{cell.place}: sd of {cell.series!r} is {sd or 'empty'}")
+    if not (min(absolute, share) >= 0 and 0 < absolute + share < math.inf):
+        if value == value:
+            raise ValueError(f"{cell.place}: for {cell.series!r}, sd must be positive")
+        return (math.nan if share else absolute), 0.0
+    return absolute, share
+
+
+def _parts(sd: str, marks: Marks) -> tuple[float, float]:
+    if "%" not in sd:
+        return read_number(sd, marks), 0.0
+    terms = sorted((term.strip() for term in re.split(r"(?<=[^eEdD])\+", sd)), key=lambda term: not term.endswith("%"))
+    with suppress(ValueError):
+        share, *rest = (
+            read_number(term, {".": "decimal"} | marks) for term in [terms[0].removesuffix("%").strip(), *terms[1:]]
+        )
+        if len(rest) < 2:
+            return sum(rest), share / 100
+    raise ValueError(f"is {sd!r}, but must be a number, a share such as 5%, or both, as in 5% + 0.01")
+
+
+def _clock_changes(cells: list[Cell], times: Times) -> Iterator[Message]:
+    for rows in _series_rows(cells, times) if times.kind == "dates" and not times.days_only else ():
+        if change := zones.clock_change(times.values[rows]):
+            how = "steps back" if change[1] else "skips an hour"
+            yield warning("clock", place=cells[rows[change[0]]].place, how=how, time=times.label(rows[change[0]]))
+            return
+
+
+def _unread(path: Path, logged: Logged, times: Times | None) -> Iterator[Message]:
+    for heading, cells in logged.unused.items():
+        filled = [cell for cell in cells if cell]
+        if any(cell.startswith("<") for cell in filled):
+            yield warning("unread limits", heading=heading, file=path)
+        named = TIME_HEADINGS.search(heading)
+        clocked = sum(bool(TIME_OF_DAY.fullmatch(cell)) and ":" in cell for cell in filled) > len(filled) / 2
+        at_midnight = (
+            times is not None
+            and times.is_dated
+            and not np.nansum((times.values + (0 if times.offsets is None else times.offsets)) % DAY)
+        )
+        if at_midnight and (clocked or (named and filled and all(cell[0].isdecimal() for cell in filled))):
+            yield warning("unread clock", heading=heading, file=path)
+
+
+def _idle_keys(path: Path, keys: Mapping[str, Any], times: Times | None, sampling: Sampling) -> Iterator[Message]:
+    with path.open("rb") as file:
+        is_text = not file.read(4).startswith(workbooks.FORMAT)
+    reasons = {
+        **dict.fromkeys(
+            ("period", "stamp"),
+            "the readings are instants, unless statistic says otherwise" * (sampling.statistic == "instant"),
+        ),
+        "timezone": "the times are not dates" * (times is not None and not times.is_dated),
+        "sheet": "the file is text, and no workbook" * is_text,
+    }
+    for key in (key for key in keys if reasons.get(key)):
+        yield warning("no effect", key=key, file=path, reason=reasons[key])

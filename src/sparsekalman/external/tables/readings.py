@@ -5,9 +5,10 @@ import math
 import re
 from collections.abc import Collection, Container, Sequence
 
+from sparsekalman.errors import nearest
 from sparsekalman.external.tables.numbers import as_number, looks_numeric
 from sparsekalman.external.tables.sheets import Sheet
-from sparsekalman.external.tables.text import nearest, tidy
+from sparsekalman.external.tables.text import tidy
 
 SEPARATORS = re.compile(r"([=:,\s]+)")
 
@@ -23,7 +24,7 @@ def named_values(text: str, file: str, names: Collection[str]) -> list[tuple[int
     found = [entry for entry in labelled if entry[1] in names and as_number(entry[2]) is not None]
     if len(found) >= len(names):
         return found
-    if sheet := Sheet.find(file, text, lambda headings: {"name", "value"} <= set(headings)):
+    if sheet := Sheet.find(file, text, ["name"], lambda headings: {"name", "value"} <= set(headings)):
         label, value = sheet.column("name") or 0, sheet.column("value") or 0
         pairs = [(line, row[label], row[value]) for line, row in sheet.rows(footers=True)]
     else:

@@ -3,21 +3,25 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from sparsekalman.external.tables.numbers import looks_numeric
-from sparsekalman.external.tables.text import is_unicode, read_text, tidy
+from sparsekalman.external.tables.text import is_unicode, tidy
 
 DELIMITERS = ",;\t| "
-# The header is looked for in so many rows.
-TITLE_ROWS = 100
+# The header is looked for in so many of the lines that have one of its words.
+CANDIDATES = 1000
 # Another code page, read as Windows-1252, gives runs of accented letters that no Western word has.
 FOREIGN = re.compile(r"[^\0-\x7f]{3}|\ufffd")
 # Between blanks, a date and its time of day are one cell.
-DATE_AND_CLOCK = re.compile(r"(?<![^ \n])(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}) +(\d{1,2}:\d\d[^ \n]*(?: [AP]M)?)")
+DAY, CLOCK = re.compile(r"\d{1,4}[-/.]\w{1,3}([-/.]\d{0,4})?"), re.compile(r"\d{1,2}:\d\d\S*")
+Record = tuple[int, list[str]]
+Score = Callable[[list[str]], float]
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,16 @@ class Sheet:
     guessed: bool = False
 
     @classmethod
-    def find(cls, file: str, text: str, score: Callable[[list[str]], float], guessed: bool = False) -> "Sheet | None":
-        """The header is the first row, under whichever delimiter, whose cells in lower case `score` best."""
-        candidates = []
-        for line, (row, below) in enumerate(pairwise([*text.split("\n", TITLE_ROWS)[:TITLE_ROWS], ""]), start=1):
+    def find(cls, file: str, text: str, words: Sequence[str], score: Score, guessed: bool = False) -> "Sheet | None":
+        """The header is the first line with one of `words`, under whichever delimiter, whose cells `score` best.
+
+        They are scored in lower case.
+        """
+        candidates, lines = [(0.0, 0, 0, list[str]())], [*text.split("\n"), ""]
+        has_one = re.compile("|".join(rf"(?<!\w){re.escape(word.casefold())}(?!\w)" for word in words)).search
+        likely = (line for line, row in enumerate(lines, start=1) if row and has_one(tidy(row).casefold()))
+        for line in islice(likely, CANDIDATES):
+            row, below = lines[line - 1 : line + 1]
             for delimiter in DELIMITERS:
                 header = _cells(row, delimiter)
                 # Programs often write their header as a comment.
@@ -49,46 +59,59 @@ class Sheet:
         return cls(file, text, DELIMITERS[-order], -line, header, guessed) if points > 0 else None
 
     @classmethod
-    def read(cls, path: Path, code_page: str | None, score: Callable[[list[str]], float]) -> "Sheet | None":
-        text = read_text(path, code_page)
-        return cls.find(str(path), text, score, code_page is None and not is_unicode(path.read_bytes()))
+    def read(cls, path: Path, text: str, code_page: str | None, words: Sequence[str], score: Score) -> "Sheet | None":
+        return cls.find(str(path), text, words, score, code_page is None and not is_unicode(path.read_bytes()))
 
-    @property
+    @cached_property
     def headings(self) -> list[str]:
         return [heading.casefold() for heading in self.header]
+
+    @cached_property
+    def _columns(self) -> list[dict[str, list[int]]]:
+        """Each heading's columns: as it is spelt, and in lower case."""
+        found: list[dict[str, list[int]]] = [defaultdict(list), defaultdict(list)]
+        for places, headings in zip(found, (self.header, self.headings), strict=True):
+            for column, heading in enumerate(headings):
+                places[heading].append(column)
+        return found
 
     def place(self, line: int | None = None) -> str:
         return f"{self.file}, line {line or self.line}"
 
     def column(self, heading: str) -> int | None:
         """By its exact spelling, or else in any case."""
-        for wanted, headings in ((heading, self.header), (heading.casefold(), self.headings)):
-            if headings.count(wanted) > 1:
+        for wanted, places in zip((heading, heading.casefold()), self._columns, strict=True):
+            if len(columns := places.get(wanted, ())) > 1:
                 raise ValueError(f"{self.place()}: there are two columns {heading!r}")
-            if wanted in headings:
-                return headings.index(wanted)
+            if columns:
+                return columns[0]
         return None
 
-    def rows(self, footers: bool = False) -> Iterator[tuple[int, list[str]]]:
-        """Each with its line and the header's length, less comments and repeated headers.
+    def records(self, comments: bool = False) -> Iterator[Record]:
+        """The lines below the header and their cells, less repeated headers and comments.
 
-        With `footers`, a row of another length is passed over unless it begins with a digit.
+        A row of numbers may have a name that begins with #, unless all such rows are `comments`.
         """
-        headings, width = self.headings, len(self.header)
-        for line, cells in self._records():
-            if (
-                line <= self.line
-                or not any(cells)
-                or (cells[0].casefold() == headings[0] and [cell.casefold() for cell in cells] == headings)
+        headings = self.headings
+        for line, cells in self._split():
+            if not any(cells) or (
+                cells[0].casefold() == headings[0] and [cell.casefold() for cell in cells] == headings
             ):
                 continue
-            if cells[0].startswith("#") and (footers or not any(map(looks_numeric, cells[1:]))):
-                continue
-            if len(cells) != width or self.delimiter == " ":
-                if footers and not re.match(r"[-+.]?\d", cells[0]) and len(cells) != width:
-                    continue
-                _check_length(self.place(line), cells, self.header, self.delimiter)
-            yield line, cells[:width] + [""] * (width - len(cells))
+            if not (cells[0].startswith("#") and (comments or not any(map(looks_numeric, cells[1:])))):
+                yield line, cells
+
+    def rows(self, footers: bool = False) -> Iterator[Record]:
+        """Each with the header's length. With `footers`, one of another length counts only if a digit begins it."""
+        for line, cells in self.records(footers):
+            if not (footers and len(cells) != len(self.header) and not re.match(r"[-+.]?\d", cells[0])):
+                yield line, self.fitted(line, cells)
+
+    def fitted(self, line: int, cells: list[str]) -> list[str]:
+        """To the header's length, if that is safe."""
+        if len(cells) != (width := len(self.header)) or self.delimiter == " ":
+            _check_length(self.place(line), cells, self.header, self.delimiter)
+        return cells[:width] + [""] * (width - len(cells))
 
     def require_readable(self, name: str, line: int) -> None:
         if self.guessed and FOREIGN.search(name):
@@ -97,28 +120,45 @@ class Sheet:
                 'read. Save it as UTF-8, or name its code page in the study, as in encoding = "cp1251"'
             )
 
-    def _records(self) -> Iterator[tuple[int, list[str]]]:
-        text = self.text
+    def _split(self) -> Iterator[Record]:
+        text = "".join(self.text.split("\n", self.line)[self.line :])
         if self.delimiter == " ":
             text = re.sub(r"(?m) +$", "", text.expandtabs(1))
-            if not {"date", "time"} <= set(self.headings):
-                text = DATE_AND_CLOCK.sub(r'"\1 \2"', text)
         # A quote that is never closed swallows the rest of the file, and this last line with it.
         reader = csv.reader(io.StringIO(f"{text}\n\0"), delimiter=self.delimiter, skipinitialspace=True)
-        line = 1
+        line = self.line + 1
         try:
             for cells in reader:
                 if cells and cells[-1].endswith("\n\0"):
                     raise csv.Error("a quote is opened here and never closed")
-                yield line, [tidy(cell) for cell in cells]
-                line = reader.line_num + 1
+                cells = [tidy(cell) for cell in cells]
+                yield (
+                    line,
+                    _with_whole_dates(cells) if self.delimiter == " " and len(cells) > len(self.header) else cells,
+                )
+                line = self.line + reader.line_num + 1
         except csv.Error as error:
             raise ValueError(f"{self.place(line)}: {error}") from None
 
 
+def _with_whole_dates(cells: list[str]) -> list[str]:
+    whole = cells[:1]
+    for cell in cells[1:]:
+        last = whole[-1].rpartition(" ")[2]
+        if (DAY.fullmatch(last) and CLOCK.fullmatch(cell)) or (CLOCK.fullmatch(last) and cell in ("AM", "PM")):
+            whole[-1] += f" {cell}"
+        else:
+            whole.append(cell)
+    return whole
+
+
 def _cells(row: str, delimiter: str) -> list[str]:
-    text = (row.expandtabs(1).strip() if delimiter == " " else row)[: csv.field_size_limit()]
-    return [tidy(cell) for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+    text = row.expandtabs(1).strip() if delimiter == " " else row
+    try:
+        return [tidy(cell) for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        # Under the wrong delimiter, a wide header is one overlong cell.
+        return []
 
 
 def _check_length(place: str, cells: list[str], header: list[str], delimiter: str) -> None:

@@ -2,33 +2,37 @@
 
 import datetime
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, fields
-from pathlib import PurePosixPath
+from dataclasses import dataclass, field, fields
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsekalman.arrays import Array
-from sparsekalman.errors import SetupError, some_of
-from sparsekalman.external.program.folders import within
-from sparsekalman.external.tables.clocks import UNITS, Times, is_like_a_time, read_times
+from sparsekalman.errors import SetupError, nearest, some_of
+from sparsekalman.external.tables.clocks import UNITS, Times, check_format, read_times
 from sparsekalman.external.tables.numbers import (
     BLANKS,
     NO_NUMBER,
+    Gaps,
     Marks,
     as_number,
     find_marks,
-    looks_numeric,
     read_number,
 )
 from sparsekalman.external.tables.readings import named_values
 from sparsekalman.external.tables.sheets import Sheet
-from sparsekalman.external.tables.text import nearest, tidy
+from sparsekalman.external.tables.text import tidy
+from sparsekalman.external.tables.timed import TimedSheet, time_headings
+from sparsekalman.problem.codes import is_listed, without_codes
 
 SHOWN_LINES, SHOWN_CHARACTERS = 3, 100
+IRREGULAR = ". If the file is too irregular to be read as a table, give the output a `pattern`"
+YEAR_1901 = Times.of(["1901-01-02"]).values[0]
 
 
 class Entry(NamedTuple):
@@ -53,24 +57,38 @@ class Source:
     """A table with the column `time`, any text with a `pattern`, or else lines of a name and a number."""
 
     file: PurePosixPath
-    time: str | None = None
+    time: str | tuple[str, ...] | None = None
     pattern: str | None = None
     time_format: str | None = None
     start: Any = None
     time_unit: str | None = None
+    # A checkpoint has a digest of the `repr`, which these later keys must not change.
+    columns: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    missing: Gaps = field(default=Gaps(), repr=False)
 
     @classmethod
     def of(cls, given: Any) -> "Source":
         keys = dict(given) if isinstance(given, Mapping) else {"file": given}
-        known = [field.name for field in fields(cls)]
+        known = [one.name for one in fields(cls)]
         for key, value in keys.items():
             if key not in known:
                 raise ValueError(f"output has {key!r}, which is not a key here{nearest(str(key), known)}")
-            if key not in ("file", "start") and not isinstance(value, str | None):
-                raise ValueError(f"output has {key} = {value!r}, but that must be text")
+            if key in ("time", "columns") and isinstance(value, Mapping if key == "columns" else list | tuple):
+                texts = [*value, *value.values()] if isinstance(value, Mapping) else value
+                if texts and all(isinstance(text, str) for text in texts):
+                    continue
+            if (key not in ("file", "start", "missing") and not isinstance(value, str | None)) or (
+                key == "columns" and value is not None
+            ):
+                wanted = "a table from headings to series" if key == "columns" else "text"
+                raise ValueError(f"output has {key} = {value!r}, but that must be {wanted}")
         if not isinstance(keys.get("file"), str) and not hasattr(keys.get("file"), "__fspath__"):
             raise ValueError(f"output needs the name of a `file`, but has {given!r}")
-        source = cls(**{**keys, "file": within("output", keys["file"])})
+        keys["file"], keys["missing"] = within("output", keys["file"]), Gaps.of(keys.get("missing", ()))
+        keys["columns"] = tuple((tidy(old), tidy(new)) for old, new in (keys.get("columns") or {}).items())
+        if isinstance(keys.get("time"), list):
+            keys["time"] = tuple(keys["time"])
+        source = cls(**keys)
         source._validate()
         return source
 
@@ -78,53 +96,43 @@ class Source:
     def is_timed(self) -> bool:
         return self.time is not None or (self.pattern is not None and "time" in re.compile(self.pattern).groupindex)
 
-    def read(self, text: str, names: Collection[str]) -> dict[str, Track]:
-        """The tracks of those of `names` that the file has."""
-        spelt = {name.casefold(): name for name in names} | {name: name for name in names}
+    @property
+    def unit(self) -> float | None:
+        """`time_unit` in seconds."""
+        return None if self.time_unit is None else UNITS[self.time_unit.casefold()]
+
+    def read(self, text: str, names: Collection[str], data: Times | None) -> dict[str, Track]:
+        """The tracks of those of `names` that the file has. `data` are the observations' times."""
+        written = (
+            {old: new for old, new in self.columns if new in names} if self.columns else {name: name for name in names}
+        )
+        spelt = {old.casefold(): new for old, new in written.items()} | written
         marks: Marks = {".": "decimal", ",": "decimal"}
         if self.pattern is not None:
             entries = [entry for entry in self._matches(text) if entry.name in spelt or entry.name.casefold() in spelt]
         elif self.time is not None:
-            entries, delimiter = self._table(text, spelt)
+            entries, delimiter = self._table(text, written, spelt)
             # A program sets off no thousands, unless its other numbers show that it does.
             marks |= find_marks((entry.value for entry in entries if "," in entry.value), delimiter)
         else:
-            entries = [Entry(line, name, "", value) for line, name, value in named_values(text, str(self.file), names)]
-        times = None
-        if self.is_timed and entries:
-            times = read_times(
-                [entry.time for entry in entries], lambda row: self.place(entries[row].line), self.time_format, marks
-            )
+            entries = [
+                Entry(line, name, "", value) for line, name, value in named_values(text, str(self.file), written)
+            ]
         rows = defaultdict(list)
         for row, entry in enumerate(entries):
             rows[spelt.get(entry.name) or spelt[entry.name.casefold()]].append(row)
-        values = np.array([self._number(entry, marks) for entry in entries])
-        return {
-            name: Track([entries[row].line for row in own], times and Times(times.values[own], times.kind), values[own])
-            for name, own in rows.items()
-        }
-
-    def aligned(self, times: Times, data: Times) -> Array:
-        """The model's times on the data's scale."""
-        if self.start is not None and (times.kind == "numbers") != (data.kind == "numbers"):
-            start, unit = Times.of([self.start]), UNITS[str(self.time_unit).casefold()]
-            dates = data if times.kind == "numbers" else times
-            if start.kind != dates.kind:
-                raise SetupError(
-                    f"{self.file}: a time zone is on one side only: `start` is one of {start.kind}, beside {dates.kind}"
-                )
-            return start.values + unit * times.values if dates is data else (times.values - start.values) / unit
-        if times.kind != data.kind:
-            counted = "numbers" in (times.kind, data.kind)
-            advice = (
-                "Give that output's `start` and `time_unit`"
-                if counted
-                else "A time zone must be on both sides or on neither"
-            )
-            raise SetupError(
-                f"the times in {self.file} are {times.kind}, but the observations' are {data.kind}. {advice}"
-            )
-        return times.values
+        try:
+            times = self._times(entries, marks, data) if self.is_timed and entries else None
+            values = np.array([self._number(entry, marks) for entry in entries])
+        except SetupError:
+            raise
+        except ValueError as error:
+            raise ValueError(f"{error}{IRREGULAR * (self.time is not None)}") from None
+        coded, tracks = is_listed(values) & self.is_timed, {}
+        for name, own in rows.items():
+            series = without_codes(values[own, None])[:, 0] if coded[own].any() else values[own]
+            tracks[name] = Track([entries[row].line for row in own], times and times.take(own), series)
+        return tracks
 
     def place(self, line: int) -> str:
         return f"{self.file}, line {line}"
@@ -133,7 +141,10 @@ class Source:
         """What the file does hold, for a message that `name` is not in it."""
         if self.pattern is not None and (names := list(dict.fromkeys(entry.name for entry in self._matches(text)))):
             return f"in {self.file} the pattern finds {some_of(names)}{nearest(name, names)}"
+        name = next((old for old, new in self.columns if new == name), name)
         if self.time is not None and (sheet := self._sheet(text, {})):
+            if self.columns and name not in dict(self.columns):
+                return f"the key columns reads only {some_of([new for _, new in self.columns])} from {self.file}"
             if sheet.column(name) is not None:
                 return f"that column of {self.file} has no values"
             return f"{self.file} has the columns {some_of(sheet.header)}{nearest(name, sheet.header)}"
@@ -149,18 +160,26 @@ class Source:
             "the pattern needs the groups (?P<name>…) and (?P<value>…)": groups is not None
             and not groups >= {"name", "value"},
             "give `time` or `pattern`, but not both": self.time is not None and self.pattern is not None,
-            "`start` and `time_unit` go together": (self.start is None) != (self.time_unit is None),
             "time_unit must be s, min, h or d": self.time_unit is not None and self.time_unit.casefold() not in UNITS,
             "`start` must be a date": not dated,
-            "`start` and `time_format` need `time`, or a pattern with that group": not self.is_timed
-            and (self.start or self.time_format),
+            "`start`, `time_unit` and `time_format` need `time`, or a pattern with that group": not self.is_timed
+            and (self.start or self.time_format or self.time_unit),
         }
         for fault in (fault for fault, found in faults.items() if found):
             raise ValueError(f"output {self.file}: {fault}")
-        Times.of([self.start])
+        if not (self.start is None or Times.of([self.start]).is_dated):
+            raise ValueError(f"output {self.file}: `start` must be a date")
+        check_format(self.time_format or "")
+
+    def _times(self, entries: list[Entry], marks: Marks, data: Times | None) -> Times:
+        # Observations that were read with no year lie in 1900, and the model's must lie there too.
+        yearless = data is not None and data.is_dated and np.nanmax(data.values) < YEAR_1901
+        start = None if self.start is None or yearless else float(Times.of([self.start]).values[0])
+        texts = [entry.time for entry in entries]
+        return read_times(texts, lambda row: self.place(entries[row].line), self.time_format, marks, start)
 
     def _matches(self, text: str) -> Iterator[Entry]:
-        """A group that takes no part keeps its last text."""
+        """Where a match has no name or no time, that of the match before it holds."""
         last, line, position = {"name": "", "time": ""}, 1, 0
         for match in re.finditer(self.pattern or "", text, re.MULTILINE):
             line, position = line + text.count("\n", position, match.start()), match.start()
@@ -169,41 +188,49 @@ class Source:
                 yield Entry(line, last["name"], " ".join(last["time"].split()), last["value"])
 
     def _sheet(self, text: str, spelt: Mapping[str, str]) -> Sheet | None:
-        time = tidy(self.time or "").casefold()
-        return Sheet.find(
-            str(self.file), text, lambda row: (time in row) * (min(len(row), 2) + sum(one in spelt for one in row))
-        )
+        times = time_headings(self.time or ())
+        wanted = {time.casefold() for time in times}
 
-    def _table(self, text: str, spelt: Mapping[str, str]) -> tuple[list[Entry], str]:
+        def score(row: list[str]) -> float:
+            return wanted.issubset(row) * (min(len(row), 2) + sum(one in spelt for one in row))
+
+        return Sheet.find(str(self.file), text, times, score)
+
+    def _table(self, text: str, written: Collection[str], spelt: Mapping[str, str]) -> tuple[list[Entry], str]:
         """A column for each series, or the columns name and value."""
         if (sheet := self._sheet(text, spelt)) is None:
-            raise ValueError(f"{self.file} has no header with the time column {self.time!r}: it {opening(text)}")
-        clock = sheet.column(tidy(self.time or "")) or 0
-        rows = [
-            (line, row)
-            for line, row in sheet.rows(footers=True)
-            if is_like_a_time(row[clock]) or (self.time_format and any(map(looks_numeric, row)))
-        ]
-        columns = {name: column for name in set(spelt.values()) if (column := sheet.column(name)) not in (None, clock)}
-        if not columns and (label := sheet.column("name")) is not None and (value := sheet.column("value")) is not None:
-            entries = (Entry(line, row[label], row[clock], row[value]) for line, row in rows)
+            raise ValueError(
+                f"{self.file} has no header with the time column {self.time!r}: it {opening(text)}{IRREGULAR}"
+            )
+        table = TimedSheet.of(sheet, self.time or (), self.time_format)
+        found = ((name, sheet.column(name)) for name in sorted(written))
+        columns = {name: column for name, column in found if column is not None and column not in table.clock}
+        label, value = (None, None) if columns else map(sheet.column, ("name", "value"))
+        try:
+            rows = table.of_a_program(columns.values() if value is None else [value])
+        except ValueError as error:
+            raise ValueError(f"{error}{IRREGULAR}") from None
+        if label is not None and value is not None:
+            entries = (Entry(line, row[label], time, row[value]) for line, time, row in rows)
             return [entry for entry in entries if entry.name.casefold() in spelt and entry.value], sheet.delimiter
-        entries = (
-            Entry(line, name, row[clock], row[column or 0])
-            for line, row in rows
-            for name, column in sorted(columns.items())
-        )
+        entries = (Entry(line, name, time, row[column]) for line, time, row in rows for name, column in columns.items())
         return [entry for entry in entries if entry.value], sheet.delimiter
 
     def _number(self, entry: Entry, marks: Marks) -> float:
-        if (value := as_number(entry.value)) is not None and marks["."] == "decimal":
-            return value
-        if entry.value.casefold() in BLANKS or NO_NUMBER.fullmatch(entry.value):
-            return math.nan
         try:
-            return read_number(entry.value, marks)
+            if (value := as_number(entry.value)) is None or marks["."] != "decimal":
+                blank = (word := entry.value.casefold()) in BLANKS or word in self.missing.words
+                value = math.nan if blank or NO_NUMBER.fullmatch(word) else read_number(entry.value, marks)
+            return math.nan if value in self.missing.numbers else value
         except ValueError as error:
             raise ValueError(f"{self.place(entry.line)}: {entry.name!r} {error}") from None
+
+
+def within(argument: str, path: str | os.PathLike[str]) -> PurePosixPath:
+    relative = PurePosixPath(os.fspath(path).replace("\\", "/"))
+    if Path(path).is_absolute() or relative.is_absolute() or ".." in relative.parts or not relative.parts:
+        raise ValueError(f"{argument} has {str(path)!r}, but must name a file within the folder, relative to it")
+    return relative
 
 
 def opening(text: str) -> str:

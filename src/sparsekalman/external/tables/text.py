@@ -1,11 +1,11 @@
 """Text as people and programs save it, and messages that point into it."""
 
 import codecs
-import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
+
+from sparsekalman.external.tables import workbooks
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = {
@@ -42,16 +42,22 @@ def decode(raw: bytes, code_page: str | None = None) -> str:
 
 
 def is_unicode(raw: bytes) -> bool:
-    return wide_encoding(raw) is not None or raw.decode("utf-8", errors="ignore").encode() == raw
+    return (
+        raw.startswith(workbooks.FORMAT)
+        or wide_encoding(raw) is not None
+        or raw.decode("utf-8", errors="ignore").encode() == raw
+    )
 
 
-def read_text(path: Path, code_page: str | None = None) -> str:
-    """With plain line ends."""
+def read_text(path: Path, code_page: str | None = None, sheet: str | None = None) -> str:
+    """With plain line ends. A workbook gives one `sheet`, by default its first, with tabs between the cells."""
     if (size := path.stat().st_size) > LARGEST_FILE:
         raise ValueError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {LARGEST_FILE / 1e6:,.0f} MB. Thin it out")
     raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook, not text. Save it as CSV")
+    if raw.startswith(workbooks.OLD_FORMAT):
+        raise ValueError(f"{path} is a workbook of an old kind, or has a password. Save it as .xlsx or as CSV")
+    if raw.startswith(workbooks.FORMAT):
+        return HIDDEN.sub("", workbooks.as_text(path, raw, sheet))
     return HIDDEN.sub("", re.sub(r"\r+\n|\r", "\n", decode(raw, code_page)))
 
 
@@ -60,10 +66,3 @@ def tidy(name: str) -> str:
     if name.isascii() and name.isprintable():
         return name.strip()
     return unicodedata.normalize("NFC", name).translate(INVISIBLE).replace("\xa0", " ").strip()
-
-
-def nearest(name: str, known: Iterable[str]) -> str:
-    """A hint to end a message with, or nothing if there is no name at all."""
-    by_case = {other.casefold(): other for other in known}
-    found = difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0)
-    return f"; the nearest is {by_case[found[0]]!r}" if found else ""

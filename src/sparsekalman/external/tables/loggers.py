@@ -1,0 +1,203 @@
+"""The cells of one table of observations, as they are written: a wide or a long time series, or rows with no times."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sparsekalman.errors import nearest
+from sparsekalman.external.tables.clocks import is_like_a_time
+from sparsekalman.external.tables.named import as_table
+from sparsekalman.external.tables.numbers import BLANKS, Marks, find_marks, looks_numeric
+from sparsekalman.external.tables.sheets import Sheet
+from sparsekalman.external.tables.text import read_text, tidy
+from sparsekalman.external.tables.timed import TimedRow, TimedSheet, are_widths, time_headings
+
+# What the USGS writes in place of a value: ice, backwater, faulty equipment, out of season, and so on.
+RDB_GAPS = ("ice", "bkw", "eqp", "ssn", "dis", "rat", "mnt", "fld", "dry", "zfl", "pr", "tst", "***")
+
+
+class Cell(NamedTuple):
+    """One reading. `remark` is its cell in the column that the key `censored` names."""
+
+    place: str
+    series: str
+    time: str
+    value: str
+    sd: str = ""
+    kind: str = ""
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Logged:
+    """`unused` has the cells of the other columns, by their headings. `gaps` are the format's words for no value."""
+
+    cells: list[Cell]
+    marks: Marks
+    unused: dict[str, list[str]]
+    units: dict[str, str] = field(default_factory=dict)
+    gaps: Sequence[str] = ()
+
+
+def read_cells(path: Path, keys: Mapping[str, Any], code_page: str | None) -> Logged:
+    """`keys` are those under [observations]."""
+    text = read_text(path, code_page, keys.get("sheet"))
+    if "time" not in keys:
+        return _without_times(path, text, keys, code_page)
+    table = _timed(path, text, keys, code_page)
+    sheet, (notes, rows) = table.sheet, table.of_a_logger()
+    if not rows:
+        raise ValueError(f"{path} has no rows below its header")
+    widths = next(filter(are_widths, notes), None)
+    if {"name", "value"} <= set(sheet.headings):
+        cells, used, units = _long(sheet, rows, keys)
+    else:
+        columns = _series_columns(table, rows, keys, widths)
+        cells, used = _wide(sheet, rows, columns, keys.get("censored"))
+        given = next((row for row in notes if row is not widths), [])
+        units = {name: given[column].strip("()[] ") for column, name in columns.items() if column < len(given)}
+    written = (re.split(r"[<%+ ]+", text) if "%" in text else [text.lstrip("< ")] for one in cells for text in one[2:5])
+    marks = find_marks((text for parts in written for text in parts if looks_numeric(text)), sheet.delimiter)
+    others = (
+        column
+        for column, heading in enumerate(sheet.header)
+        if heading and column not in used and column not in table.clock
+    )
+    unused = {sheet.header[column]: [row.cells[column] for row in rows] for column in others}
+    return Logged(
+        cells, marks, unused, {name: unit for name, unit in units.items() if unit}, RDB_GAPS if widths else ()
+    )
+
+
+def _timed(path: Path, text: str, keys: Mapping[str, Any], code_page: str | None) -> TimedSheet:
+    times = time_headings(keys["time"])
+    wanted = {time.casefold() for time in times}
+    if sheet := Sheet.read(
+        path, text, code_page, times, lambda row: wanted.issubset(row) * min(sum(map(bool, row)), 3)
+    ):
+        return TimedSheet.of(sheet, times, keys.get("time_format"))
+    other = Sheet.read(
+        path, text, code_page, [], lambda row: sum(bool(one) and not is_like_a_time(one) for one in row) > 1
+    )
+    header = other.header if other else []
+    time = next((time for time in times if not other or time.casefold() not in other.headings), times[0])
+    raise ValueError(f"{path} has no header with the time column {time!r}{nearest(time, header)}")
+
+
+def _without_times(path: Path, text: str, keys: Mapping[str, Any], code_page: str | None) -> Logged:
+    remark = tidy(str(keys.get("censored", ""))).casefold()
+    required = ["name", "value", *["sd"] * ("sd" not in keys), *[remark] * bool(remark)]
+    rows = as_table(path, text, required, ["sd"] * ("sd" in keys), code_page)
+    cells = [
+        Cell(row.place, row.cells["name"], "", row.cells["value"], row.cells["sd"], "", row.cells.get(remark, ""))
+        for row in rows
+    ]
+    return Logged(_renamed(str(path), cells, keys.get("columns")), rows[0].marks, rows.unused)
+
+
+def _long(
+    sheet: Sheet, rows: list[TimedRow], keys: Mapping[str, Any]
+) -> tuple[list[Cell], set[int | None], dict[str, str]]:
+    if isinstance(remark := keys.get("censored"), dict):
+        raise ValueError(f"censored must be one column's heading, since {sheet.file} is a long table")
+    columns = [
+        *map(sheet.column, ("name", "value", "sd", "kind")),
+        None if remark is None else _column(sheet, "censored", remark),
+    ]
+    cells = []
+    for line, time, row in rows:
+        name, *rest = ("" if column is None else row[column] for column in columns)
+        sheet.require_readable(name, line)
+        cells.append(Cell(sheet.place(line), name, time, *rest))
+    unit = next((column for heading in ("unit", "units") if (column := sheet.column(heading)) is not None), None)
+    named = [cell._replace(kind=row.cells[unit]) for cell, row in zip(cells, rows, strict=True) if unit is not None]
+    cells, named = (_renamed(sheet.file, one, keys.get("columns")) if one else one for one in (cells, named))
+    timed = {cell.series for cell in cells if cell.time}
+    for cell in (cell for cell in cells if not cell.series or (not cell.time and cell.series in timed)):
+        raise ValueError(f"{cell.place}: the {'time' if cell.series else 'name'} is empty")
+    return cells, {*columns, unit}, {cell.series: cell.kind for cell in named}
+
+
+def _renamed(file: str, cells: list[Cell], columns: Mapping[str, str] | None) -> list[Cell]:
+    if columns is None:
+        return cells
+    series, present = (
+        {tidy(name).casefold(): tidy(new) for name, new in columns.items()},
+        {cell.series for cell in cells},
+    )
+    for name in series.keys() - {name.casefold() for name in present}:
+        raise ValueError(f"columns has {name!r}, which is no name in {file}{nearest(name, present)}")
+    return [cell._replace(series=series[key]) for cell in cells if (key := cell.series.casefold()) in series]
+
+
+def _series_columns(
+    table: TimedSheet, rows: list[TimedRow], keys: Mapping[str, Any], widths: list[str] | None
+) -> dict[int, str]:
+    """Those that `columns` lists, or `sd`, or else all but those of text."""
+    sheet, sd = table.sheet, keys.get("sd")
+    if "columns" in keys:
+        return dict(
+            sorted((_column(sheet, "columns", heading), tidy(name)) for heading, name in keys["columns"].items())
+        )
+
+    def is_series(column: int) -> bool:
+        if widths is not None:
+            return "".join(widths[column : column + 1]).casefold().endswith("n")
+        texts = {row.cells[column] for row in rows}
+        return any(looks_numeric(text.lstrip("< ")) for text in texts) or all(
+            text.casefold() in BLANKS for text in texts
+        )
+
+    remarks = keys.get("censored", {})
+    apart = {
+        *table.clock,
+        *(_column(sheet, "censored", one) for one in ([remarks] if isinstance(remarks, str) else remarks.values())),
+    }
+    listed = {tidy(name).casefold() for name in sd} if isinstance(sd, dict) else None
+    columns = {
+        column: heading
+        for column, heading in enumerate(sheet.header)
+        if heading and column not in apart and (is_series(column) if listed is None else heading.casefold() in listed)
+    }
+    if not columns:
+        raise ValueError(
+            f"{sheet.place()}: no column beside the time holds a series. There are {', '.join(sheet.header)}"
+        )
+    for heading in columns.values():
+        sheet.require_readable(heading, sheet.line)
+        sheet.column(heading)
+    return columns
+
+
+def _wide(
+    sheet: Sheet, rows: list[TimedRow], columns: dict[int, str], censored: Any
+) -> tuple[list[Cell], set[int | None]]:
+    """One column of remarks is for the only series, or else for that on its left."""
+    remarks = {}
+    if isinstance(censored, str):
+        remark = _column(sheet, "censored", censored)
+        if len(columns) > 1 and remark - 1 not in columns:
+            raise ValueError(f"censored must say which series {censored!r} is for, as in {{ nitrate = {censored!r} }}")
+        remarks = {columns.get(remark - 1) or next(iter(columns.values())): remark}
+    for name, heading in censored.items() if isinstance(censored, dict) else ():
+        if tidy(name) not in columns.values():
+            raise ValueError(
+                f"censored has {name!r}, which is no series of {sheet.file}{nearest(name, columns.values())}"
+            )
+        remarks[tidy(name)] = _column(sheet, "censored", heading)
+    cells = []
+    for line, time, row in rows:
+        if not time:
+            raise ValueError(f"{sheet.place(line)}: the time is empty")
+        place = sheet.place(line)
+        for column, name in columns.items():
+            cells.append(Cell(place, name, time, row[column], remark=row[remarks[name]] if name in remarks else ""))
+    return cells, {*columns, *remarks.values()}
+
+
+def _column(sheet: Sheet, key: str, heading: str) -> int:
+    if (column := sheet.column(tidy(heading))) is None:
+        raise ValueError(f"{key} has {heading!r}, which is no column of {sheet.file}{nearest(heading, sheet.header)}")
+    return column

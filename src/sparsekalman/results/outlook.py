@@ -1,0 +1,57 @@
+"""Forecasts and the next measurements, in words."""
+
+import numpy as np
+
+from sparsekalman.problem.problem import arrangement, output_name, parameter_name
+from sparsekalman.results.forecasts import narrowing
+from sparsekalman.results.outcome import Outcome
+from sparsekalman.results.ranges import as_a_range
+
+MOST_FORECASTS = 10
+# A parameter may be active from this inclusion probability on, and is in doubt up to one less this.
+DOUBTFUL = 0.1
+# A measurement is worth naming if it narrows an interval by this share.
+WORTHWHILE = 0.05
+
+
+def forecasts(result: Outcome) -> tuple[str, list[tuple[str, str, str]]]:
+    """Which are shown, and each one's name, value and interval."""
+    if result.predictions is None or len(result.predictions) == 0:
+        return "", []
+    layout, missing = arrangement(result.problem), np.flatnonzero(np.isnan(result.problem.data))
+    lower, upper = (end.ravel() for end in result.prediction_interval())
+    shown = missing = missing[~np.isnan(lower[missing])]
+    which = f"all {missing.size}" if missing.size > 1 else "the only one"
+    if missing.size > MOST_FORECASTS:
+        in_time = missing[np.argsort(layout.times[missing], kind="stable")]
+        shown = np.sort([*dict(zip(layout.series[in_time].tolist(), in_time.tolist(), strict=True)).values()])
+        how = "the first ones" if shown.size == missing.size else "the last in time of each series"
+        if shown.size == 1:
+            shown, how = in_time[np.linspace(0, missing.size - 1, MOST_FORECASTS).astype(int)], "evenly spread"
+        which = f"{min(shown.size, MOST_FORECASTS)} of {missing.size:,}, {how}"
+    values = result.prediction.ravel()
+    return which, [
+        (output_name(result.problem, index), f"{values[index]:.5g}", as_a_range(lower[index], upper[index]))
+        for index in shown[:MOST_FORECASTS].tolist()
+    ]
+
+
+def to_measure(result: Outcome) -> list[tuple[str, str]]:
+    """The best of the missing observations, and what each would settle, given those before it."""
+    if result.predictions is None or len(result.predictions) < 2 or (picks := result.next_measurements()).size == 0:
+        return []
+    chances = np.isin(np.arange(result.problem.dim), result.active) if result.inclusion is None else result.inclusion
+    watched = np.union1d(np.setdiff1d(np.flatnonzero(chances >= DOUBTFUL), result.unprobed), result._dense)
+    runs = result._runs("")[:, picks] / result._deviations()[picks]
+    found = []
+    for pick, shares in zip(picks.tolist(), narrowing(runs, result.ensemble[: len(runs), watched]), strict=True):
+        if shares.max(initial=0) >= WORTHWHILE:
+            name = parameter_name(result.problem, best := int(watched[shares.argmax()]))
+            doubted = DOUBTFUL <= chances[best] <= 1 - DOUBTFUL
+            effect = f"narrow the interval of {name} by about {shares.max():.0%}"
+            found.append(
+                (output_name(result.problem, pick), f"help to settle whether {name} is active" if doubted else effect)
+            )
+    return found or [
+        (output_name(result.problem, int(picks[0])), f"narrow no parameter's interval by even {WORTHWHILE:.0%}")
+    ]
