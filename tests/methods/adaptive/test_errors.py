@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import sparsekalman as sk
-from sparsekalman.methods.adaptive.inference.errors import NoiseCovariance, Series
+from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, Series
 from sparsekalman.paper.experiments import hazards, studies
 from sparsekalman.problem.problem import arrangement
 
@@ -29,7 +29,7 @@ def test_whitening_is_that_of_the_dense_covariance(white):
     steps = times / np.where(series, 10, 1)
     drift = white * np.eye(18) + (1 - white) * 0.8 ** np.abs(steps - steps[:, None])
     covariance = same * (np.outer(levels, levels) * drift + 0.7**2)
-    rows, volume = ordered.whiten(np.eye(18), NoiseCovariance((1.0, 4.0, 0.25), 0.7, 0.8, white))
+    rows, volume = ordered.whiten(np.eye(18), Hyperparameters((1.0, 4.0, 0.25), 0.7, 0.8, white))
     assert_allclose(rows @ rows.T, np.linalg.inv(covariance), atol=1e-10)
     assert volume == pytest.approx(np.linalg.slogdet(covariance)[1])
 

@@ -46,8 +46,8 @@ def answer(state: State, count: int, rng: np.random.Generator) -> Estimate:
     sets = [
         CredibleSet(one, chance, np.asarray(drawn[:, one].any(axis=1))) for one, chance in posterior.credible_sets()
     ]
-    hyper, noise, layout = posterior.mode.hyper, posterior.mode.hyper.covariance, frame.problem.arrangement
-    levels = np.sqrt(hyper.level * np.array(noise.ratios or np.ones(len(layout.kind_names))))
+    hyper, layout = posterior.mode.hyper, frame.problem.arrangement
+    levels = np.sqrt(hyper.level * np.array(hyper.ratios or np.ones(len(layout.kind_names))))
     scale = float(np.sqrt(np.mean(levels[layout.kinds] ** 2))) if frame.estimate_noise else 1.0
     inactive = search.weights.scales * np.sqrt(hyper.spike if frame.problem.inactive_sd is None else 1)
     inactive_sd = inactive * prior.deviations
@@ -69,7 +69,7 @@ def answer(state: State, count: int, rng: np.random.Generator) -> Estimate:
         inclusion=inclusion if frame.gives_zeros else None,
         alternatives=tuple(_alternatives(search, posterior, active)) if several else None,
         findings=tuple(one for one in sets if active[one.members].any()) if frame.gives_zeros else None,
-        errors=Errors(levels, noise.offset * np.sqrt(hyper.level), noise.memory * (1 - noise.white), inactive_sd),
+        errors=Errors(levels, hyper.offset * np.sqrt(hyper.level), hyper.memory * (1 - hyper.white), inactive_sd),
         misstated=_is_misstated(posterior) and (excess is None or state.stop_reason in FINISHED),
         inspector=DrawInspector(search, replace(hyper, spike=0.0), inactive),
         starts=(search.reached, state.starts),
@@ -155,9 +155,9 @@ def _is_misstated(posterior: Posterior) -> bool:
     """Whether the noise differs from the stated one beyond doubt, and by enough to matter."""
 
     def contradicts(hyper: Hyperparameters) -> bool:
-        variances = hyper.level * np.array(hyper.covariance.ratios or 1)
+        variances = hyper.level * np.array(hyper.ratios or 1)
         least = variances.min() if posterior.mode.frame.estimate_noise else 1
-        return bool(hyper.covariance.offset or hyper.covariance.memory or variances.max() > LOUDER**2 * least)
+        return bool(hyper.offset or hyper.memory or variances.max() > LOUDER**2 * least)
 
     chance = sum(one.weight for one in posterior.components if contradicts(one.mode.hyper))
     return contradicts(posterior.mode.hyper) and chance > tuning.SURE

@@ -8,7 +8,7 @@ import numpy as np
 from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive.evaluator import worked
 from sparsekalman.methods.adaptive.frame import Frame, Scatter, squares
-from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, NoiseCovariance
+from sparsekalman.methods.adaptive.inference.errors import Hyperparameters
 from sparsekalman.methods.adaptive.jacobian.measuring import Groups, Jacobian, NoiseLevel
 from sparsekalman.methods.adaptive.replay import Paused
 from sparsekalman.methods.adaptive.search.state import Fit, Search, State
@@ -23,8 +23,7 @@ KEYS: dict[type, str] = {
     Groups: "x residual members signs spans rows row_errors length",
     NoiseLevel: "size slope length residual signal",
     Scatter: "scale directions factors",
-    Hyperparameters: "covariance level free_level spike slab outlier_cost",
-    NoiseCovariance: "ratios offset memory white outliers",
+    Hyperparameters: "ratios offset memory white outliers level free_level spike slab outlier_cost",
 }
 # In place of a pass's number: the request is an earlier release's.
 INHERITED = -1

@@ -67,9 +67,6 @@ class Frame:
         u, ends = self.problem.prior_mean + x * self.task.prior.deviations, self.problem.bounds
         return u if ends is None else np.clip(np.select([x <= self.bounds[0], x >= self.bounds[1]], ends, u), *ends)
 
-    def clip(self, x: Array) -> Array:
-        return np.clip(x, *self.bounds)
-
     def inward(self, x: Array, moves: Array, columns: Indices | slice = slice(None)) -> Array:
         """Each of `moves`, turned round or shortened where the bounds leave no room for it."""
         room = self.bounds[:, columns] - x[columns]

@@ -17,9 +17,6 @@ from sparsekalman.methods.adaptive.search.state import State
 from sparsekalman.methods.base import Estimate, Method
 from sparsekalman.methods.task import Batch, Task
 
-# A pass holds about so many copies of the Jacobian at once, and of a batch.
-COPIES = 8
-
 
 @dataclass(frozen=True)
 class Adaptive(Method):
@@ -68,7 +65,7 @@ class Adaptive(Method):
         frame = self._frame(task)
         rows = frame.dense.size + (groups.first_count(frame, frame.candidates, self._budget) or frame.candidates)
         batch = min(tuning.LARGEST_BATCH, tuning.MOST_DRAWS * max(frame.dim, frame.observations))
-        return (COPIES + 2 * (self.starts - 1)) * rows * frame.observations + COPIES * batch
+        return (tuning.COPIES + 2 * (self.starts - 1)) * rows * frame.observations + tuning.COPIES * batch
 
     def _size(self, task: Task) -> int:
         return int(np.clip(tuning.LARGEST_BATCH // (2 * task.problem.dim), 40, tuning.MOST_DRAWS))
@@ -76,7 +73,7 @@ class Adaptive(Method):
     def _next_floats(self, task: Task, state: Paused) -> int:
         jacobians = (search.measured for search in state.start.searches)
         rows = sum(one.columns.size + len(one.groups.rows) + len(state.request) for one in jacobians if one.groups)
-        return COPIES * rows * task.problem.data.size
+        return tuning.COPIES * rows * task.problem.data.size
 
     def _start(self, task: Task, rng: np.random.Generator) -> Paused:
         if (members := task.initial_ensemble) is not None and len(members) > self._budget:

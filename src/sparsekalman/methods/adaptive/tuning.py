@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# A request, its outputs or a cache hold at most this many numbers: 32 MiB.
-LARGEST_BATCH = 2**22
+# A request, its outputs or a cache hold at most 32 MiB. A pass holds so many copies of a batch and of the Jacobian.
+LARGEST_BATCH, COPIES = 2**22, 8
 # A run, a table or an ensemble that is of no use is tried so often. A fifth of runs may then fail at little harm.
 TRIES = 3
 # A difference of scores, or a probability, that no one would notice.

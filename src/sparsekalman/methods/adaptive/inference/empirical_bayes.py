@@ -11,7 +11,7 @@ from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.frame import EPSILON, MAD, TINY, Support, mask, squares
 from sparsekalman.methods.adaptive.inference import penalty, supports
-from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, NoiseCovariance, Series, size_cost
+from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, Series, size_cost
 from sparsekalman.methods.adaptive.inference.linear import Linearised, Mode, Objective
 
 
@@ -78,14 +78,14 @@ def _distant_starts(choice: Mode) -> Iterator[tuple[Support, Hyperparameters]]:
 
 def _switched(mode: Mode, allowed: set[str]) -> Iterator[Hyperparameters]:
     """The error models with one part switched. A new part starts large, so that it can take over from false terms."""
-    hyper, frame, covariance = mode.hyper, mode.frame, mode.hyper.covariance
+    hyper, frame = mode.hyper, mode.frame
     if "noise" in allowed:
         yield hyper.as_stated(frame)
     # All terms but one may be false, and so leave their observations to spare.
     used = mode.gaussian.shares.sum() - max(len(mode.support) - 1, 0) * frame.gives_zeros
     if frame.observations - used < tuning.FEWEST_SPARE:
         return
-    noise, series = mode.noise(mode.values), mode.model.weights.series(covariance.outliers)
+    noise, series = mode.noise(mode.values), mode.model.weights.series(hyper.outliers)
     if "noise" in allowed and not frame.estimate_noise:
         yield replace(hyper, free_level=not hyper.free_level, level=1.0 if hyper.free_level else 2.0)
     if "spike" in allowed and frame.problem.inactive_sd is None and (hyper.spike or mode.support):
@@ -96,29 +96,27 @@ def _switched(mode: Mode, allowed: set[str]) -> Iterator[Hyperparameters]:
     # With a full noise_cov, the user has given the correlations.
     if "noise" in allowed and frame.problem.noise.block.size == 0:
         if np.ptp(series.kinds):
-            ratios = () if covariance.ratios else (1.0,) * len(frame.problem.arrangement.kind_names)
-            yield replace(hyper, covariance=replace(covariance, ratios=ratios))
+            yield replace(hyper, ratios=() if hyper.ratios else (1.0,) * len(frame.problem.arrangement.kind_names))
         if series.ones.any():
-            yield replace(hyper, covariance=replace(covariance, offset=0.0 if covariance.offset else 1.0))
-        if covariance.memory or (series.ones.any() and series.autocorrelation(noise[series.order]) > 1):
-            share = 0.0 if covariance.memory else 0.5
-            yield replace(hyper, covariance=replace(covariance, memory=share, white=share))
+            yield replace(hyper, offset=0.0 if hyper.offset else 1.0)
+        if hyper.memory or (series.ones.any() and series.autocorrelation(noise[series.order]) > 1):
+            yield replace(hyper, memory=0.0, white=0.0) if hyper.memory else replace(hyper, memory=0.5, white=0.5)
     if "outliers" in allowed:
         yield from _with_other_outliers(mode, noise)
 
 
 def _with_other_outliers(mode: Mode, noise: Array) -> Iterator[Hyperparameters]:
     hyper, problem = mode.hyper, mode.frame.problem
-    ratios = np.array(hyper.covariance.ratios)[problem.arrangement.kinds] if hyper.covariance.ratios else 1
+    ratios = np.array(hyper.ratios)[problem.arrangement.kinds] if hyper.ratios else 1
     squared = (problem.noise.color(noise) / problem.noise.deviations) ** 2 / ratios
     # Outliers draw the fit and the level to themselves, so the median sets the scale.
     squared /= max(MAD**2 * np.median(squared), TINY if mode.frame.estimate_noise else 1)
     threshold = max(tuning.NEAREST_OUTLIER**2, chdtri(1, tuning.FALSE_OUTLIERS / noise.size))
-    present = mask(hyper.covariance.outliers, noise.size)
+    present = mask(hyper.outliers, noise.size)
     kept, new = present & (squared > threshold), ~present & (squared > threshold / 2)
     options = (kept | (new & (squared >= squared[new].max(initial=1) * share)) for share in (1, 0.25, 2))
     for outliers in dict.fromkeys([(), *(tuple(np.flatnonzero(one).tolist()) for one in options)]):
-        if outliers != hyper.covariance.outliers and 4 * len(outliers) <= noise.size:
+        if outliers != hyper.outliers and 4 * len(outliers) <= noise.size:
             # Their density falls as 1/size, like a term's under a fitted slab, so neither wins by its size alone.
             costs = threshold + np.log(np.maximum(squared[list(outliers)] / threshold, 1))
             yield hyper.with_outliers(outliers, float(costs.sum()))
@@ -168,7 +166,7 @@ def _updated(mode: Mode, values: Array) -> Hyperparameters:
 def _with_covariance(mode: Mode) -> Hyperparameters:
     """A step of Monte Carlo EM: the likeliest covariance for four draws of the noise from the posterior."""
     hyper, estimated, rng = mode.hyper, mode.frame.estimate_noise, np.random.default_rng(0)
-    series = mode.model.weights.series(hyper.covariance.outliers)
+    series = mode.model.weights.series(hyper.outliers)
     spread = mode.gaussian.spread(rng.standard_normal((2, mode.free.size)))
     noise = mode.noise(mode.values + np.vstack([spread, -spread]), rng)
     # A sensor that reads exactly what the model gives would otherwise pass for the slowest of drifts.
@@ -176,25 +174,22 @@ def _with_covariance(mode: Mode) -> Hyperparameters:
     lacking = np.maximum(floor - series.sums(np.mean(noise[:, series.order] ** 2, axis=0)) / series.counts, 0)
     noise[:, series.order] += np.sqrt(lacking)[series.numbers] * rng.standard_normal((len(noise), series.order.size))
 
-    def deviance(option: NoiseCovariance) -> float:
+    def deviance(option: Hyperparameters) -> float:
         white, volume = series.whiten(noise, option)
-        cost = replace(hyper, covariance=option).cost(mode.frame)
-        return float(white.shape[1] * np.log(np.mean(white**2) + TINY) + volume + cost)
+        return float(white.shape[1] * np.log(np.mean(white**2) + TINY) + volume + option.cost(mode.frame))
 
-    hyper = _with_ratios(hyper, series, noise, floor, estimated) if hyper.covariance.ratios else hyper
-    if (covariance := hyper.covariance).memory:
+    hyper = _with_ratios(hyper, series, noise, floor, estimated) if hyper.ratios else hyper
+    if hyper.memory:
         # Readings at one time can differ only by white noise.
         drifts = [(0.0, 0.0), *(one for one in tuning.DRIFTS if one[1] or series.gaps.min() > tuning.NEGLIGIBLE)]
-        covariance = min((replace(covariance, memory=a, white=b) for a, b in drifts), key=deviance)
-    if covariance.offset:
-        offsets = np.sqrt(np.mean(noise**2) / hyper.level) * tuning.OFFSETS
-        covariance = min((replace(covariance, offset=offset) for offset in offsets.tolist()), key=deviance)
-    return replace(hyper, covariance=covariance)
+        hyper = min((replace(hyper, memory=memory, white=white) for memory, white in drifts), key=deviance)
+    offsets = np.sqrt(np.mean(noise**2) / hyper.level) * tuning.OFFSETS
+    return min((replace(hyper, offset=one) for one in offsets.tolist()), key=deviance) if hyper.offset else hyper
 
 
 def _with_ratios(hyper: Hyperparameters, series: Series, noise: Array, floor: float, free: bool) -> Hyperparameters:
     """Only the kinds that differ by more than their cost get a level of their own. `free` if no level is stated."""
-    ratios, white = np.array(hyper.covariance.ratios), series.whiten(noise, hyper.covariance)[0]
+    ratios, white = np.array(hyper.ratios), series.whiten(noise, hyper)[0]
     counts = np.bincount(series.kinds, minlength=ratios.size)
     ratios = np.maximum(ratios * np.bincount(series.kinds, np.mean(white**2, 0), ratios.size) / (counts + TINY), floor)
     level = max(float(np.quantile(ratios[counts > 0], 0.5, method="lower")), not free) if hyper.free_level else 1.0
@@ -205,4 +200,4 @@ def _with_ratios(hyper: Hyperparameters, series: Series, noise: Array, floor: fl
     ratios[order[np.argmax(totals) :]] = 1
     # Data that are only quieter than stated keep their stated noise.
     kept = tuple(ratios.tolist()) if np.any(ratios != 1) and (free or level * ratios.max() > 1) else ()
-    return replace(hyper, covariance=replace(hyper.covariance, ratios=kept), level=float(level))
+    return replace(hyper, ratios=kept, level=float(level))

@@ -7,7 +7,7 @@ Up to a common level, the noise of one series at the times t has the covariance
 R's inverse root is bidiagonal and the offset has rank one, so all of this takes time linear in k.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -22,15 +22,56 @@ from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.problem.arrangement import Arrangement
 
 
-@dataclass(frozen=True)
-class NoiseCovariance:
-    """`ratios` has one for each kind, or none if all are 1. The `outliers` are left out."""
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    """Variances, in units of the stated noise and of the prior.
+
+    Attributes:
+        ratios, offset, memory, white: As above. `ratios` has one for each kind, or none if all are 1.
+        level: The factor on that covariance. It is 1 unless `free_level`.
+        spike: That of an inactive parameter. If `inactive_sd` is given, it is the factor 1 on that.
+        slab: That of an active parameter. Under a penalty it is the paper's θ, with one for each parameter.
+        outlier_cost: −2 log of the density of the `outliers`, which are left out.
+    """
 
     ratios: tuple[float, ...] = ()
     offset: float = 0.0
     memory: float = 0.0
     white: float = 0.0
     outliers: tuple[int, ...] = ()
+    level: float = 1.0
+    free_level: bool = False
+    spike: float = 0.0
+    slab: float | Array = 1.0
+    outlier_cost: float = 0.0
+
+    @property
+    def covariance(self) -> tuple[Any, ...]:
+        return self.ratios, self.offset, self.memory, self.white, self.outliers
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """Which error model this is, whatever its values."""
+        return self.free_level, self.spike > 0, bool(self.ratios), self.offset > 0, self.memory > 0, self.outliers
+
+    def with_outliers(self, outliers: tuple[int, ...], cost: float = 0.0) -> "Hyperparameters":
+        return replace(self, outliers=outliers, outlier_cost=cost)
+
+    def as_stated(self, frame: Frame) -> "Hyperparameters":
+        """With nothing learned but the outliers and an estimated level."""
+        spike, level = self.spike * (frame.problem.inactive_sd is not None), self.level if frame.estimate_noise else 1.0
+        plain = Hyperparameters(level=level, free_level=frame.estimate_noise, spike=spike, slab=self.slab)
+        return plain.with_outliers(self.outliers, self.outlier_cost)
+
+    def cost(self, frame: Frame) -> float:
+        """−2 log of their prior. A level or a drift has Schwarz's cost, and odds of e to 1 against it."""
+        learned_spike = self.spike > 0 and frame.problem.inactive_sd is None
+        cost = (np.log(frame.observations) + 2) * (self.free_level + (self.memory > 0)) + self.outlier_cost
+        if self.ratios:
+            counts = np.bincount(frame.problem.arrangement.kinds, minlength=len(self.ratios))
+            differing = counts[np.array(self.ratios) != 1]
+            cost += size_cost(np.count_nonzero(counts), differing.size) + np.log(differing).sum() + 2
+        return float(cost + tuning.OFFSET_COST * (self.offset > 0) + tuning.SPIKE_COST * learned_spike)
 
 
 class Series:
@@ -49,16 +90,16 @@ class Series:
         # An offset in one or two readings is only more noise.
         self.ones = (self.counts > 2)[self.numbers].astype(float)
 
-    def whiten(self, rows: Array, covariance: NoiseCovariance) -> tuple[Array, float]:
+    def whiten(self, rows: Array, hyper: Hyperparameters) -> tuple[Array, float]:
         """Rows (n, k) in this order and with white noise, and the covariance's log determinant."""
-        stacked, volume = self._without_drift(np.vstack([rows.take(self.order, axis=1), self.ones]), covariance)
-        if covariance.ratios:
-            ratios = np.array(covariance.ratios)[self.kinds]
+        stacked, volume = self._without_drift(np.vstack([rows.take(self.order, axis=1), self.ones]), hyper)
+        if hyper.ratios:
+            ratios = np.array(hyper.ratios)[self.kinds]
             stacked, volume = stacked / np.sqrt(ratios), volume + np.log(ratios).sum()
         white, along = stacked[:-1], stacked[-1]
-        if covariance.offset:
-            growth = np.sqrt(1 + covariance.offset**2 * self.sums(along**2))
-            shares = self.sums(white * along) * (covariance.offset**2 / (growth * (1 + growth)))
+        if hyper.offset:
+            growth = np.sqrt(1 + hyper.offset**2 * self.sums(along**2))
+            shares = self.sums(white * along) * (hyper.offset**2 / (growth * (1 + growth)))
             white -= np.repeat(shares, self.counts, axis=1) * along
             volume += 2 * np.log(growth).sum()
         return white, float(volume)
@@ -84,60 +125,16 @@ class Series:
         counts = np.bincount(self.numbers[moving], minlength=self.starts.size)
         return ordered[np.where(counts > 0, np.cumsum(counts) - counts + counts // 2, -1)]
 
-    def _without_drift(self, rows: Array, covariance: NoiseCovariance) -> tuple[Array, float]:
-        if covariance.memory == 0:
+    def _without_drift(self, rows: Array, hyper: Hyperparameters) -> tuple[Array, float]:
+        if hyper.memory == 0:
             return rows, 0.0
-        links, white = covariance.memory**self.gaps, covariance.white
+        links, white = hyper.memory**self.gaps, hyper.white
         steps = rows - links * np.roll(rows, 1, axis=1)
         variances = white * (1 + links**2) + (1 - white) * (1 - links**2)
         if white == 0:
             return steps / np.sqrt(variances), np.log(variances).sum()
         factor, _ = lapack.dpbtrf(np.array([variances, -white * np.roll(links, -1)]), lower=True)
         return lapack.dtbtrs(factor, steps.T, uplo="L")[0].T, 2 * np.log(factor[0]).sum()
-
-
-@dataclass(frozen=True, eq=False)
-class Hyperparameters:
-    """Variances, in units of the stated noise and of the prior.
-
-    Attributes:
-        level: The factor on `covariance`. It is 1 unless `free_level`.
-        spike: That of an inactive parameter. If `inactive_sd` is given, it is the factor 1 on that.
-        slab: That of an active parameter. Under a penalty it is the paper's θ, with one for each parameter.
-        outlier_cost: −2 log of the outliers' density.
-    """
-
-    covariance: NoiseCovariance = field(default_factory=NoiseCovariance)
-    level: float = 1.0
-    free_level: bool = False
-    spike: float = 0.0
-    slab: float | Array = 1.0
-    outlier_cost: float = 0.0
-
-    @property
-    def parts(self) -> tuple[Any, ...]:
-        """Which error model this is, whatever its values."""
-        noise = self.covariance
-        return self.free_level, self.spike > 0, bool(noise.ratios), noise.offset > 0, noise.memory > 0, noise.outliers
-
-    def with_outliers(self, outliers: tuple[int, ...], cost: float = 0.0) -> "Hyperparameters":
-        return replace(self, covariance=replace(self.covariance, outliers=outliers), outlier_cost=cost)
-
-    def as_stated(self, frame: Frame) -> "Hyperparameters":
-        """With nothing learned but the outliers and an estimated level."""
-        estimated, spike = frame.estimate_noise, self.spike * (frame.problem.inactive_sd is not None)
-        covariance, level = NoiseCovariance(outliers=self.covariance.outliers), self.level if estimated else 1.0
-        return replace(self, covariance=covariance, level=level, free_level=estimated, spike=spike)
-
-    def cost(self, frame: Frame) -> float:
-        """−2 log of their prior. A level or a drift has Schwarz's cost, and odds of e to 1 against it."""
-        noise, learned_spike = self.covariance, self.spike > 0 and frame.problem.inactive_sd is None
-        cost = (np.log(frame.observations) + 2) * (self.free_level + (noise.memory > 0)) + self.outlier_cost
-        if noise.ratios:
-            counts = np.bincount(frame.problem.arrangement.kinds, minlength=len(noise.ratios))
-            differing = counts[np.array(noise.ratios) != 1]
-            cost += size_cost(np.count_nonzero(counts), differing.size) + np.log(differing).sum() + 2
-        return float(cost + tuning.OFFSET_COST * (noise.offset > 0) + tuning.SPIKE_COST * learned_spike)
 
 
 @cache
@@ -154,7 +151,7 @@ class Weights:
         self.hidden, given = rows[:0] if hidden is None else hidden, frame.problem.inactive_sd
         # (d,) the deviation of an inactive parameter, for a spike of 1.
         self.scales = frame.sparse * (1.0 if given is None else given / frame.task.prior.deviations)
-        self._spectra: dict[NoiseCovariance, tuple[Array, Array, Array]] = {}
+        self._spectra: dict[Any, tuple[Array, Array, Array]] = {}
 
     @cached_property
     def effects(self) -> Array:
@@ -166,28 +163,28 @@ class Weights:
         arrangement = self.frame.problem.arrangement
         return self.frame.recall(f"series {bool(outliers)}", (outliers,), lambda: Series(arrangement, outliers))
 
-    def decorrelate(self, rows: Array, covariance: NoiseCovariance) -> tuple[Array, float]:
+    def decorrelate(self, rows: Array, hyper: Hyperparameters) -> tuple[Array, float]:
         """Also gives the covariance's log determinant."""
         rows, stated = rows if self.scatter is None else self.scatter(rows), self.frame.problem.noise
-        if covariance == NoiseCovariance():
+        if not any(hyper.covariance):
             return rows, 0.0
         if stated.block.size == 0:
-            return self.series(covariance.outliers).whiten(rows, covariance)
+            return self.series(hyper.outliers).whiten(rows, hyper)
         # Among correlated observations an outlier is a shift of its mean (She and Owen, 2011), and is projected out.
-        shifts = stated.whiten(stated.deviations * (np.arange(rows.shape[1]) == np.c_[list(covariance.outliers)]))
+        shifts = stated.whiten(stated.deviations * (np.arange(rows.shape[1]) == np.c_[list(hyper.outliers)]))
         return projected_out(rows, shifts if self.scatter is None else self.scatter(shifts)), 0.0
 
-    def spectrum(self, covariance: NoiseCovariance) -> tuple[Array, Array, Array]:
+    def spectrum(self, hyper: Hyperparameters) -> tuple[Array, Array, Array]:
         """The SVD of the decorrelated `effects`."""
-        if covariance not in self._spectra:
+        if (key := hyper.covariance) not in self._spectra:
             make_room(self._spectra, self.effects.size)
-            self._spectra[covariance] = thin_svd(self.decorrelate(self.effects, covariance)[0])
-        return self._spectra[covariance]
+            self._spectra[key] = thin_svd(self.decorrelate(self.effects, hyper)[0])
+        return self._spectra[key]
 
     def whiten(self, rows: Array, hyper: Hyperparameters) -> Array:
-        white = self.decorrelate(np.atleast_2d(rows), hyper.covariance)[0] / np.sqrt(hyper.level)
+        white = self.decorrelate(np.atleast_2d(rows), hyper)[0] / np.sqrt(hyper.level)
         if hyper.spike:
-            _, values, basis = self.spectrum(hyper.covariance)
+            _, values, basis = self.spectrum(hyper)
             white += (white @ basis.T * (1 / np.sqrt(1 + hyper.spike / hyper.level * values**2) - 1)) @ basis
         return white if rows.ndim == 2 else white[0]
 

@@ -31,10 +31,10 @@ class Linearised:
         Also gives the variance that a spike of 1 adds to each coordinate, and the covariance's log determinant.
         """
         if (key := (hyper.covariance, hyper.spike > 0)) not in self._reduced:
-            rest, volume = self.weights.decorrelate(np.vstack([self.rows, self.residual]), hyper.covariance)
+            rest, volume = self.weights.decorrelate(np.vstack([self.rows, self.residual]), hyper)
             seen, values = rest[:, :0], np.zeros(0)
             if hyper.spike:
-                _, values, basis = self.weights.spectrum(hyper.covariance)
+                _, values, basis = self.weights.spectrum(hyper)
                 seen = rest @ basis.T
                 rest = rest - seen @ basis if values.size < rest.shape[1] else rest[:, :0]
             rest = triangle(rest.T).T if rest.shape[1] > len(rest) else rest
@@ -55,7 +55,7 @@ class Objective:
         # The share of each coordinate's variance that is noise.
         self.noisy = hyper.level / (hyper.level + hyper.spike * self.spiked)
         self.scales = np.sqrt(self.noisy / hyper.level)
-        self.observations = self.frame.observations - len(hyper.covariance.outliers)
+        self.observations = self.frame.observations - len(hyper.outliers)
         volume += self.frame.observations * np.log(hyper.level) - np.log(self.noisy).sum()
         self.constant = float(volume + hyper.cost(self.frame))
 
@@ -82,13 +82,13 @@ class Mode:
 
     def score_at(self, values: Array) -> float:
         """Laplace's approximation with the free parameters at `values`. At the mode it is exact."""
-        gaussian, noise, model = self.gaussian, self.hyper.covariance, self.model
+        gaussian, hyper, model = self.gaussian, self.hyper, self.model
         score = gaussian.least_cost if values is self.values else gaussian.cost(values)
-        clipped = self.hyper.spike and self.frame.bounded and self.frame.problem.inactive_sd is None
-        if (noise.memory or noise.offset or clipped) and np.isfinite(model.ceiling):
+        clipped = hyper.spike and self.frame.bounded and self.frame.problem.inactive_sd is None
+        if (hyper.memory or hyper.offset or clipped) and np.isfinite(model.ceiling):
             # These can mimic any smooth signal, so they pay for what they leave beyond the ceiling.
             cut = np.subtract(*self.small(values))[model.weights.columns] @ model.weights.rows if clipped else 0
-            left = np.delete(self.noise(values) + cut, noise.outliers)
+            left = np.delete(self.noise(values) + cut, hyper.outliers)
             score += tuning.EXCESS_COST * max(squares(left) / model.ceiling - left.size, 0)
         return score + gaussian.volume + size_cost(self.frame.candidates, len(self.support)) + self.objective.constant
 
@@ -100,7 +100,7 @@ class Mode:
 
     def inactive(self, values: Array, rng: np.random.Generator | None = None) -> Array:
         """The inactive parameters' mean given `values`, or a draw for each row, as factors on `Weights.effects`."""
-        objective, (loadings, sizes, _) = self.objective, self.model.weights.spectrum(self.hyper.covariance)
+        objective, (loadings, sizes, _) = self.objective, self.model.weights.spectrum(self.hyper)
         along = -self.hyper.spike * sizes * (objective.scales * self.gaussian.residual_at(values))[..., : sizes.size]
         if rng is None:
             return along @ loadings.T

@@ -25,7 +25,7 @@ def repeats(at: Iterate, free: Indices, rows: Array, count: int) -> Asking[Array
     half = at.evaluator.rng.standard_normal(((count + 1) // 2, free.size)) * spreads(at.noise, row_norms(rows)) / 8
     xs = np.tile(at.x, (count, 1))
     xs[:, free] += np.vstack([half, -half])[:count]
-    runs = (yield from at.evaluator.run(xs)) - (at.evaluator.frame.clip(xs) - at.x)[:, free] @ rows
+    runs = (yield from at.evaluator.run(xs)) - (np.clip(xs, *at.evaluator.frame.bounds) - at.x)[:, free] @ rows
     runs = runs[worked(runs)]
     return runs[_sound(at, row_norms(runs - np.median(runs, axis=0)))] if len(runs) else runs
 

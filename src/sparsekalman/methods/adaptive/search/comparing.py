@@ -147,8 +147,8 @@ def _posterior(search: Search) -> tuple[Posterior, Indices]:
         # The estimate stays that under the stated noise, so the errors are learned only now.
         hyper = hyper if frame.learns else hyper.as_stated(frame)
         hyper = choices(search, hyper, max(search.stage, FINE))[0].hyper
-    outliers = np.union1d(search.outliers, hyper.covariance.outliers).astype(np.intp)
-    if hyper.covariance.outliers and not frame.robust:
+    outliers = np.union1d(search.outliers, hyper.outliers).astype(np.intp)
+    if hyper.outliers and not frame.robust:
         hyper = variances(model.mode(best.support, hyper.with_outliers(()))).hyper
     main, doubted, further = corrected(search, hyper), hyper.parts != hyper.as_stated(frame).parts, []
     for other in others:
@@ -158,7 +158,7 @@ def _posterior(search: Search) -> tuple[Posterior, Indices]:
             further.append((corrected(search, other.hyper), other.support))
     minima, here = {}, main.own[best.support].score
     for fit in sorted((fit for fit in search.fits if fit.start != best.start), key=lambda fit: -fit.score):
-        own = hyper.with_outliers(fit.hyper.covariance.outliers, fit.hyper.outlier_cost) if frame.robust else hyper
+        own = hyper.with_outliers(fit.hyper.outliers, fit.hyper.outlier_cost) if frame.robust else hyper
         mode = search.linearised(fit).mode(fit.support, own)
         minima[fit.start] = Component(mode.score + fit.shortfall - here, mode, 1 + fit.start)
     return Posterior(main, further, list(minima.values())), outliers

@@ -49,7 +49,7 @@ def _advance(evaluator: Evaluator, search: Search) -> Asking[Search]:
         return checked
     if search.stage == ROUGH:
         return replace(search, stage=WAITING)
-    if (outliers := best.hyper.covariance.outliers) and not frame.robust:
+    if (outliers := best.hyper.outliers) and not frame.robust:
         search = replace(search, stage=RESTORED, ceiling=np.inf, outliers=np.array(outliers), measured=search.jacobian)
         return upkeep.afresh(search, best.reopened(best.hyper.with_outliers(())))
     wanted, whole = comparing.still_wanted(search) if competing else ([], best)
@@ -105,7 +105,7 @@ def _refined(state: State) -> Search:
     """The best start goes on, with the other minima that fit. From now on all errors may be learned."""
     search, frame, fits = state.searches[0], state.searches[0].frame, []
     # They may explain what this first good fit left, but not the signal that it found.
-    left = np.delete(search.sparse_residual(search.best), search.best.hyper.covariance.outliers)
+    left = np.delete(search.sparse_residual(search.best), search.best.hyper.outliers)
     ceiling = tuning.CEILING * max(squares(left) / frame.observations, not frame.estimate_noise)
     search = replace(search, stage=FINE, selected=np.inf, ceiling=ceiling + frame.rounding(search.best.residual) ** 2)
     for fit in (one.best for one in state.searches):

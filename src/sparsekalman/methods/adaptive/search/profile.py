@@ -35,7 +35,7 @@ def _end(evaluator: Evaluator, search: Search, gaussian: Gaussian, column: int, 
 
     def rises(share: float) -> Asking[tuple[float, float, float]]:
         """By the linear model; really; and at the least, were the other parameters to follow a curved valley."""
-        point = search.frame.clip(best.point + search.frame.embed(best.free, share * move))
+        point = np.clip(best.point + search.frame.embed(best.free, share * move), *search.frame.bounds)
         values, (run,) = (point - best.inactive)[best.free], (yield from evaluator.run(point[None]))
         predicted, expected = gaussian.cost(values) - gaussian.cost(gaussian.origin), gaussian.residual_at(values)
         bend = search.weights.whiten(run - best.residual, best.hyper) + gaussian.residual - expected

@@ -175,7 +175,7 @@ class Search:
     def unexplained(self) -> Array:
         """What the best fit and the inactive parameters leave, with zeros for the outliers."""
         left = self.linearised(best := self.best).mode(best.support, best.hyper).noise(best.x[best.free])
-        return np.where(mask(best.hyper.covariance.outliers, left.size), 0, left)
+        return np.where(mask(best.hyper.outliers, left.size), 0, left)
 
     def mean_square(self) -> float:
         return squares(self.unexplained()) / self.frame.observations

@@ -111,7 +111,7 @@ def worth_splitting(search: Search, proposal: Mode | None, room: float) -> Indic
         return no_indices()
     mode, settled = proposal or search.linearised().mode(search.best.support, search.best.hyper), proposal is None
     # What looks like a few outliers may be the work of a parameter that is still hidden.
-    left, outliers = mode.noise(mode.values), list(mode.hyper.covariance.outliers)
+    left, outliers = mode.noise(mode.values), list(mode.hyper.outliers)
     now, room = squares(search.best.residual), room if settled else room - tuning.TRIES
     if not settled and (room <= 0 or now - squares(left) > max(0.3 * now, tuning.WINDOW)):
         return no_indices()
