@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import softmax
 
 import sparsekalman as sk
+from sparsekalman.models import robustness
 from sparsekalman.models.lotka_volterra import LotkaVolterra
 from sparsekalman.models.sensors import CANDIDATES, INSTALLED, TwinSources
-from sparsekalman.paper.experiments import hazards
 
 SEEDS, STEPS = range(20), 30_000
 
@@ -20,7 +20,7 @@ SEEDS, STEPS = range(20), 30_000
 def against_a_chain(seed):
     """Lotka–Volterra to t = 16.2: each forecast's width over the chain's."""
     rng, model = np.random.default_rng(seed), LotkaVolterra(readings=27)
-    case = hazards.predators(rng)
+    case = robustness.predators(rng)
     problem = sk.Problem(np.vstack([case.data, np.full((7, 2), np.nan)]), case.noise**2, **case.problem)
     result = sk.solve(model, problem, hyperprior=None, draws=400, seed=seed)
 
@@ -58,11 +58,11 @@ def enumerated(slopes, data, rng, slab=0.6):
 
 
 def on_the_river(*faults):
-    missing, slopes = np.zeros((40, 6), dtype=bool), hazards.river_slopes()
+    missing, slopes = np.zeros((40, 6), dtype=bool), robustness.river_slopes()
     missing[-10:], missing[:, -1] = True, True
     inside, ratios = [], []
     for seed in SEEDS:
-        case = hazards.river(rng := np.random.default_rng(seed), *faults)
+        case = robustness.river(rng := np.random.default_rng(seed), *faults)
         problem = sk.Problem(np.where(missing, np.nan, case.data), 1.0, 1.0, dim=40)
         lower, upper = sk.solve(case.forward, problem, draws=100, seed=seed).prediction_interval()
         truth = case.clean(case.truth)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import sparsekalman as sk
-from sparsekalman.paper.experiments import hazards
+from sparsekalman.models import robustness
 
 DIM, OUTPUTS, FORECASTS, DRAWS, SEEDS = 200, 100, 10, 20, range(20)
 
@@ -18,7 +18,7 @@ DIM, OUTPUTS, FORECASTS, DRAWS, SEEDS = 200, 100, 10, 20, range(20)
 def changes(case, rng):
     """Each one's name, and its truth, data, noise and draws. The last output is one that the first solve lacks."""
     first = np.where(np.arange(OUTPUTS) < OUTPUTS - FORECASTS, case.data[:-1], np.nan)
-    corrected, filled, moved = first.copy(), first.copy(), hazards.five_active(rng, DIM)
+    corrected, filled, moved = first.copy(), first.copy(), robustness.five_active(rng, DIM)
     corrected[rng.integers(OUTPUTS - FORECASTS)] += 2 * case.noise
     filled[-1] = case.data[OUTPUTS - 1]
     return first, {
@@ -44,7 +44,7 @@ def main():
     found = defaultdict(list)
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
-        case = hazards.wide(rng, DIM, OUTPUTS + 1)
+        case = robustness.wide(rng, DIM, OUTPUTS + 1)
         first, changed = changes(case, rng)
         with tempfile.TemporaryDirectory() as folder:
             solve(case, first, case.noise, seed=seed, checkpoint=(path := Path(folder, "run.npz")))

@@ -11,9 +11,10 @@ import numpy as np
 
 import sparsekalman as sk
 from sparsekalman.baselines.oracle import oracle
+from sparsekalman.models import robustness, trials
 from sparsekalman.models.darcy import Darcy
 from sparsekalman.paper.dag import config
-from sparsekalman.paper.experiments import datasets, forwards, hazards, studies
+from sparsekalman.paper.experiments import datasets, forwards
 from sparsekalman.paper.experiments.protocols import Protocol
 
 SEEDS = range(10)
@@ -22,19 +23,19 @@ SEEDS = range(10)
 def blurred(rng):
     slopes = np.exp(-((2 * np.arange(1000) - np.arange(2000)[:, None]) ** 2) / 18)
     slopes[slopes < 1e-30] = 0
-    truth = hazards.five_active(rng, 2000)
+    truth = robustness.five_active(rng, 2000)
 
     def model(u):
         return np.tanh(u @ slopes)
 
-    return hazards.Case(model, model, truth, model(truth) + rng.normal(0, 0.005, 1000), 0.005)
+    return robustness.Case(model, model, truth, model(truth) + rng.normal(0, 0.005, 1000), 0.005)
 
 
 def from_the_paper(experiment, seed):
     own = config.load("config", {})[experiment]
     dataset = datasets.dataset(experiment, seed, own["data"])
     model, noise = forwards.model(experiment, dataset, Protocol()), np.sqrt(dataset["noise_variance"])
-    return hazards.Case(
+    return robustness.Case(
         model, model, dataset["truth"], dataset["data"], noise, problem={"prior_cov": own["prior_variance"]}
     )
 
@@ -44,7 +45,7 @@ def row(label, draw, twins=None, **solver):
     fits = []
     for seed in SEEDS:
         case = replace(draw(seed), solver=solver)
-        result = studies.solve(case, datasets.generator("screening", seed, "solver"))
+        result = trials.solve(case, datasets.generator("screening", seed, "solver"))
         labels = np.arange(case.truth.size) if twins is None else twins
         best, _ = oracle(case.clean, case.data, case.noise**2, case.truth)
         errors = [np.linalg.norm(np.bincount(labels, mean - case.truth)) for mean in (result.mean, best)]
@@ -60,7 +61,7 @@ def row(label, draw, twins=None, **solver):
 
 
 def wide(dim, observations):
-    return lambda seed: hazards.wide(datasets.generator("screening", seed, "data"), dim, observations)
+    return lambda seed: robustness.wide(datasets.generator("screening", seed, "data"), dim, observations)
 
 
 def own_cost():
@@ -74,7 +75,7 @@ def own_cost():
 
     tracemalloc.start()
     start = time.perf_counter()
-    result = studies.solve(replace(case, forward=timed), 0)
+    result = trials.solve(replace(case, forward=timed), 0)
     own, peak = time.perf_counter() - start - sum(in_model), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     right = np.array_equal(result.active, np.flatnonzero(case.truth))
@@ -83,7 +84,7 @@ def own_cost():
 
     small = wide(300, 200)(0)
     known, estimated = side_by_side(
-        *(lambda on=on: studies.solve(replace(small, solver={"estimate_noise": on}), 0) for on in (False, True))
+        *(lambda on=on: trials.solve(replace(small, solver={"estimate_noise": on}), 0) for on in (False, True))
     )
     print(f"d = 300 and k = 200: estimate_noise=True takes {estimated / known:.1f} times as long.")
 

@@ -1,5 +1,6 @@
 """Array types, and the conversion of user input to them."""
 
+import zlib
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,6 +64,11 @@ def row_norms(array: Array) -> Array:
 def in_blocks(columns: Indices, rows: int) -> list[Indices]:
     """These columns of a matrix, in blocks small enough to copy."""
     return np.array_split(columns, 1 + columns.size * rows // 2**22)
+
+
+def named_generator(seed: int, *names: str) -> np.random.Generator:
+    """The same for the same seed and names, and independent of all others."""
+    return np.random.default_rng([seed, *(zlib.crc32(name.encode()) for name in names)])
 
 
 def no_indices() -> Indices:

@@ -12,11 +12,12 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import sparsekalman as sk
+from sparsekalman.models import robustness
 from sparsekalman.models.published import FiniteDifferenceDarcy
 from sparsekalman.models.transport import Transport
 from sparsekalman.paper import names
 from sparsekalman.paper.dag import config, jobs
-from sparsekalman.paper.experiments import datasets, hazards, protocols, runs, scores, seams, sweep
+from sparsekalman.paper.experiments import datasets, protocols, runs, scores, seams, sweep
 from sparsekalman.paper.notebooks import Build, execute
 from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables.claims import Check, least_curvature, verdict
@@ -155,7 +156,7 @@ def test_lees_method_breaks_down_at_one_half_from_the_ordinary_start_alone():
 
 
 def test_every_row_of_the_measuring_table_draws_its_data():
-    for draw in hazards.HAZARDS.values():
+    for draw in robustness.CASES.values():
         first, second = (draw(np.random.default_rng(seed)).data for seed in (0, 1))
         assert not np.array_equal(first, second)
 

@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 
 import sparsekalman as sk
 from sparsekalman.methods.adaptive.inference.errors import Hyperparameters, Series
-from sparsekalman.paper.experiments import hazards, studies
+from sparsekalman.models import robustness, trials
 from sparsekalman.problem.problem import arrangement
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsekalman.InversionWarning")
@@ -66,7 +66,7 @@ def test_intervals_and_inclusion_are_calibrated_under_the_models_own_prior(bound
         tau, level, offset, drift = rng.integers(2, size=4) * np.exp(rng.uniform([-5, 0, -1, -0.8], [-3, 1.5, 1, -0.1]))
         truth = support * rng.standard_normal(12) + tau * rng.standard_normal(12)
         truth = np.abs(truth) * support if bounded else truth
-        noise = (level or 1) * hazards.drifting(rng, (20, 3), drift) + offset * rng.standard_normal(3)
+        noise = (level or 1) * robustness.drifting(rng, (20, 3), drift) + offset * rng.standard_normal(3)
         problem = sk.Problem(matrix @ truth + 0.1 * noise, 0.01, 1.0, dim=12, bounds=(0, None) if bounded else None)
         result = sk.solve(lambda u, matrix=matrix: matrix @ u, problem, seed=seed)
         lower, upper = result.interval()
@@ -80,7 +80,7 @@ def test_intervals_and_inclusion_are_calibrated_under_the_models_own_prior(bound
 
 
 def river(*faults, method=None, gaps=False, **problem):
-    case = hazards.river(np.random.default_rng(0), *faults)
+    case = robustness.river(np.random.default_rng(0), *faults)
     data = np.where(gaps & (np.arange(240).reshape(40, 6) % 7 == 0), np.nan, case.data)
     return case, sk.solve(case.forward, sk.Problem(data, 1.0, 1.0, dim=40, **problem), method=method, seed=0)
 
@@ -110,12 +110,12 @@ def test_drift_and_offsets_are_measured_whatever_the_rows_order():
 
 
 def test_the_inactive_parameters_deviation_is_learned_given_or_held_at_zero():
-    case = hazards.all_a_little_off(np.random.default_rng(0))
-    learned = studies.solve(case, 0)
+    case = robustness.all_a_little_off(np.random.default_rng(0))
+    learned = trials.solve(case, 0)
     assert_allclose(learned.errors.inactive_sd, 0.02, rtol=0.4)
     assert "inactive_sd is about" in learned.summary()
     assert learned.ensemble[:, ~case.large].std() == pytest.approx(0.02, rel=0.4)
-    given = studies.solve(replace(case, problem={"inactive_sd": 0.02}, solver={"errors": "stated"}), 0)
+    given = trials.solve(replace(case, problem={"inactive_sd": 0.02}, solver={"errors": "stated"}), 0)
     assert learned.active.tolist() == given.active.tolist() == np.flatnonzero(case.large).tolist()
     # The posterior of x + b on that support.
     matrix = np.array([case.forward(unit) for unit in np.eye(100)]).T
@@ -123,8 +123,8 @@ def test_the_inactive_parameters_deviation_is_learned_given_or_held_at_zero():
     mean = covariance @ matrix.T @ case.data / 0.05**2
     expected = stats.norm.interval(0.95, mean, np.sqrt(covariance.diagonal()))
     assert_allclose(np.array(given.interval())[:, case.large], np.array(expected)[:, case.large], atol=0.005)
-    assert not studies.solve(replace(case, problem={"inactive_sd": 0}), 0).errors.inactive_sd.any()
-    assert studies.solve(replace(case, solver={"errors": "stated"}), 0).active.size > 5
+    assert not trials.solve(replace(case, problem={"inactive_sd": 0}), 0).errors.inactive_sd.any()
+    assert trials.solve(replace(case, solver={"errors": "stated"}), 0).active.size > 5
     with pytest.raises(ValueError, match="inactive_sd is positive"):
         run(sk.IEKF(), problem=base_problem(inactive_sd=0.1))
 
@@ -134,7 +134,7 @@ def test_the_mode_stays_that_of_the_stated_noise_unless_times_are_given(estimate
     rng = np.random.default_rng(0)
     matrix = np.column_stack([np.ones(300), np.linspace(-1, 1, 300)])
     data, precision = (
-        matrix @ [1, 2] + 0.1 * hazards.drifting(rng, (300,), 0.9),
+        matrix @ [1, 2] + 0.1 * robustness.drifting(rng, (300,), 0.9),
         np.linalg.inv(0.01 * linalg.toeplitz(0.9 ** np.arange(300))),
     )
     covariance = np.linalg.inv(matrix.T @ precision @ matrix)
@@ -204,9 +204,9 @@ def test_look_alikes_are_one_finding_with_their_total():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_every_likely_alternative_has_been_run_and_fits(seed):
-    case = hazards.stand_in(np.random.default_rng(seed))
+    case = robustness.stand_in(np.random.default_rng(seed))
     model = Counted(case.forward)
-    result = studies.solve(replace(case, forward=model), 0)
+    result = trials.solve(replace(case, forward=model), 0)
     for one in (one for one in result.alternatives if one.probability >= 0.05):
         assert any(np.array_equal(one.mean, point) for point in model.inputs)
         assert np.sum((case.clean(one.mean) - case.data) ** 2) / case.noise**2 < 2 * result.history[-1].misfit + 25
@@ -214,13 +214,13 @@ def test_every_likely_alternative_has_been_run_and_fits(seed):
 
 def test_replicates_do_not_count_as_further_data():
     rng = np.random.default_rng(0)
-    few = hazards.few_data(rng, 3)
+    few = robustness.few_data(rng, 3)
     data = np.tile(few.clean(few.truth), 30) + rng.normal(0, few.noise, 90)
-    assert few.sign(studies.solve(replace(few, forward=lambda u: np.tile(few.clean(u), 30), data=data), rng))
+    assert few.sign(trials.solve(replace(few, forward=lambda u: np.tile(few.clean(u), 30), data=data), rng))
 
 
 def test_labels_and_learned_errors_survive_a_checkpoint(tmp_path):
-    case = hazards.columns_with_offsets(np.random.default_rng(0))
+    case = robustness.columns_with_offsets(np.random.default_rng(0))
     days = np.datetime64("2024-06-01") + np.arange(30)
     problem = sk.Problem(case.data, 1e-4, 1.0, dim=12, series=list("wxyz"), times=days, kinds=list("aabb"))
     inversion = sk.Inversion(problem, seed=0)

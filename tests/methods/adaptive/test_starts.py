@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import sparsekalman as sk
+from sparsekalman.models import robustness, trials
 from sparsekalman.models.lotka_volterra import MEDIANS
-from sparsekalman.paper.experiments import hazards, studies
 
 
 def two_wells(u):
@@ -63,14 +63,14 @@ def test_starts_that_head_for_one_minimum_end_early():
 def test_a_growing_window_leads_out_of_a_wrong_period():
     trapped, freed = 0, 0
     for seed in range(20):
-        case = hazards.predators(np.random.default_rng(seed))
+        case = robustness.predators(np.random.default_rng(seed))
 
         def residuals(z, case=case):
             return np.r_[(case.forward(MEDIANS * np.exp(0.4 * z)) - case.data).ravel() / case.noise, z]
 
         # SciPy's local fit from the prior mean shows which problems have a trap.
         if optimize.least_squares(residuals, np.zeros(6)).cost > 200:
-            result = studies.solve(case, seed)
+            result = trials.solve(case, seed)
             trapped, freed = (
                 trapped + 1,
                 freed + (case.sign(result) and not re.search("of [3-9] starts", result.summary())),
@@ -81,8 +81,8 @@ def test_a_growing_window_leads_out_of_a_wrong_period():
 
 def test_data_with_no_order_have_a_way_out_too():
     rng = np.random.default_rng(0)
-    case = hazards.frequency(rng)
-    result = studies.solve(replace(case, problem={"series": np.arange(21)}), rng)
+    case = robustness.frequency(rng)
+    result = trials.solve(replace(case, problem={"series": np.arange(21)}), rng)
     assert result.mean[0] == pytest.approx(1, abs=0.01)
 
 

@@ -145,7 +145,7 @@ def scores(settings: Settings, experiment: str, protocol: str, method: str) -> J
 
 def trials(settings: Settings, study: str, block: str) -> Job:
     own = {key: value for key, value in settings["studies"][study].items() if key != "seeds"}
-    code = ["models/lorenz96.py", "models/lotka_volterra.py", *map(solver_code, ("adaptive", "oracle", "iekf_sl"))]
+    code = ["models/lorenz96.py", "models/trials.py", *map(solver_code, ("adaptive", "oracle", "iekf_sl"))]
     return Job(f"experiments.studies.{study}", {"seeds": seeds_in(block), "settings": own}, [], code)
 
 

@@ -12,7 +12,8 @@ from sparsekalman.paper.store import SETTINGS, Settings, data_path, scores_path,
 TRAJECTORIES = "results/runs/trajectories.npz"
 # Figures, tables and notebooks are quick to redo, so they depend on every model.
 MODELS = [
-    f"models/{name}.py" for name in ("compressed_sensing", "transport", "darcy", "lorenz", "lorenz96", "published")
+    f"models/{name}.py"
+    for name in ("compressed_sensing", "transport", "darcy", "lorenz", "lorenz96", "published", "robustness")
 ]
 PAPER_FIGURES = (
     "fig1_trajectories",

@@ -1,9 +1,8 @@
 """Generate each experiment's data. A seed derives from the experiment's name, so all methods share them."""
 
-import zlib
-
 import numpy as np
 
+from sparsekalman.arrays import named_generator
 from sparsekalman.models.compressed_sensing import CompressedSensing
 from sparsekalman.models.darcy import Darcy
 from sparsekalman.models.lorenz import LORENZ_63, lorenz_trajectory
@@ -19,9 +18,7 @@ def authors_generator(experiment: str) -> np.random.RandomState:
 
 
 def generator(experiment: str, seed: int | str, purpose: str) -> np.random.Generator:
-    return np.random.default_rng(
-        [0 if seed == AUTHORS else int(seed), zlib.crc32(experiment.encode()), zlib.crc32(purpose.encode())]
-    )
+    return named_generator(0 if seed == AUTHORS else int(seed), experiment, purpose)
 
 
 def generate(store: Store, experiment: str, block: str, settings: Settings) -> Arrays:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from sparsekalman.models.robustness import MISSTATED
 from sparsekalman.paper.labels import LABELS
 from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables.layout import Table, show
 
 # For each hazard: what it is, whether the answer should be right in spite of it, and what the result should report.
-HAZARDS = {
+CASES = {
     "base": ("none", True, ""),
     "digits_6": ("inputs rounded to 6 digits", True, ""),
     "digits_4": ("inputs rounded to 4 digits", True, ""),
@@ -34,8 +35,6 @@ HAZARDS = {
     "bumps": ("1 of 8 bumps, with AR(1) noise of 0.9 and no labels", True, ""),
     "columns": ("120 data in 4 columns with offsets, and the rest N(0, 0.02²)", True, ""),
 }
-# The rows in which only the large values and the active parameters count.
-MISSTATED = [name for name in HAZARDS if name.startswith("river") or name in ("little_off", "bumps", "columns")]
 COUNTS = (
     "real",
     "sure",
@@ -50,7 +49,7 @@ COUNTS = (
 
 def measuring(store: Store) -> Table:
     values, shown = [], []
-    for name, (label, solvable, sign) in HAZARDS.items():
+    for name, (label, solvable, sign) in CASES.items():
         fits = store.study("hazards", hazard=name)
         counts = {column: fits[column].sum() for column in ("wrong", "silent", "warned", "reported")}
         row = {

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import sparsekalman as sk
+from sparsekalman.models import robustness, trials
 from sparsekalman.models.lorenz96 import Lorenz96Averages
-from sparsekalman.paper.experiments import hazards, studies
-from sparsekalman.paper.tables.studies import MISSTATED
+from sparsekalman.models.robustness import MISSTATED
 
 MOST_RUNS = {
     "base": 100,
@@ -42,9 +42,9 @@ QUIET = (
 )
 
 
-@pytest.mark.parametrize("name", hazards.HAZARDS)
-def test_each_row_of_the_measuring_table(name):
-    rows = [studies.trial(name, seed) for seed in range(2 if name in MISSTATED else 4)]
+@pytest.mark.parametrize("name", robustness.CASES)
+def test_each_case_of_the_robustness_benchmark(name):
+    rows = [trials.trial(name, seed) for seed in range(2 if name in MISSTATED else 4)]
     # Even exact intervals are this wrong once in some thousand fits, so the table allows one.
     assert sum(row["silent"] for row in rows) <= 1
     assert all(row["reported"] != 0 and row["runs"] <= MOST_RUNS.get(name, 1000) for row in rows)
@@ -70,20 +70,20 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_other_hazards_of_those_kinds(name):
+def test_other_faults_of_those_kinds(name):
     rng = np.random.default_rng(0)
     for _ in range(3):
-        case = hazards.base(rng)
+        case = robustness.base(rng)
         rough = replace(case, forward=lambda u, case=case: VARIANTS[name](case.clean, u, rng))
-        row = studies.score(rough, studies.solve(rough, rng))
+        row = trials.score(rough, trials.solve(rough, rng))
         assert not row["wrong"]
         assert row["width"] < 2
 
 
 def test_a_table_that_crosses_one_step_of_the_outputs_rounding_shows_the_noise():
-    case = hazards.base(rng := np.random.default_rng(21))
+    case = robustness.base(rng := np.random.default_rng(21))
     rough = replace(case, forward=lambda u: np.round(case.clean(u), 2))
-    assert studies.score(rough, studies.solve(rough, rng))["width"] < 2
+    assert trials.score(rough, trials.solve(rough, rng))["width"] < 2
 
 
 @pytest.mark.parametrize("hyperprior", [sk.Lp(0.5), None])
@@ -106,20 +106,20 @@ def test_a_jump_beside_the_estimate_stays_out_of_the_jacobian(hyperprior, output
 def test_a_ripple_is_averaged_with_the_noise_estimated_too():
     rng = np.random.default_rng(0)
     for _ in range(3):
-        case = replace(hazards.base(rng), solver={"estimate_noise": True})
+        case = replace(robustness.base(rng), solver={"estimate_noise": True})
         rough = replace(case, forward=lambda u, case=case: VARIANTS["a smooth ripple"](case.clean, u, rng))
-        row = studies.score(rough, studies.solve(rough, rng))
+        row = trials.score(rough, trials.solve(rough, rng))
         assert not row["wrong"]
         assert 0.6 < row["width"] < 1.5
 
 
 def test_outputs_that_nothing_moves_do_not_count_as_data():
     rng = np.random.default_rng(0)
-    few = hazards.few_data(rng, 3)
+    few = robustness.few_data(rng, 3)
     padded = replace(
         few, forward=lambda u: np.r_[few.clean(u), np.zeros(27)], data=np.r_[few.data, rng.normal(0, few.noise, 27)]
     )
-    assert few.sign(studies.solve(padded, rng))
+    assert few.sign(trials.solve(padded, rng))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -140,9 +140,9 @@ def test_a_term_that_saturates_is_not_taken_for_roughness(seed):
 
 def test_a_model_whose_noise_drowns_the_datas_says_so():
     rng = np.random.default_rng(0)
-    case = hazards.base(rng, 1e-4)
-    result = studies.solve(replace(case, forward=lambda u: case.clean(u) + rng.normal(0, 0.03, 30)), rng)
-    assert not studies.score(case, result)["wrong"]
+    case = robustness.base(rng, 1e-4)
+    result = trials.solve(replace(case, forward=lambda u: case.clean(u) + rng.normal(0, 0.03, 30)), rng)
+    assert not trials.score(case, result)["wrong"]
     # 160 repeats would leave an error of about 0.002.
     assert np.abs(result.mean - case.truth).max() < 0.01
     assert [message[:22] for message in result.warnings] == ["the model's own noise,"]
@@ -151,13 +151,13 @@ def test_a_model_whose_noise_drowns_the_datas_says_so():
 def test_the_error_of_the_slopes_is_not_taken_for_a_rough_models_noise():
     rng, widths = np.random.default_rng(0), []
     for _ in range(5):
-        case = hazards.base(rng, 0.03)
+        case = robustness.base(rng, 0.03)
 
         def chaotic(u, case=case):
             return case.clean(u) + np.random.default_rng(zlib.crc32(u.tobytes())).normal(0, 0.03, 30)
 
         rough = replace(case, forward=chaotic)
-        widths.append(studies.score(rough, studies.solve(rough, rng))["width"])
+        widths.append(trials.score(rough, trials.solve(rough, rng))["width"])
     assert np.median(widths) < 1.3
 
 
@@ -262,4 +262,4 @@ def test_lorenz_96_is_found_from_its_time_averages():
 
 
 def test_an_observation_on_the_verge_of_being_an_outlier_starts_no_cycle():
-    assert studies.trial("bound_07", 32)["runs"] <= 300
+    assert trials.trial("bound_07", 32)["runs"] <= 300

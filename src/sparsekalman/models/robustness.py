@@ -1,4 +1,4 @@
-"""The studies' problems. Those of the measuring table each have a hazard that real simulators and data have."""
+"""`Adaptive`'s test problems. Each case of the robustness benchmark has a fault that real simulators and data have."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ Model = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Case:
-    """`clean` is `forward` without its hazard, for the oracle. `sign` says whether a result reports the hazard."""
+    """`clean` is `forward` without its fault, for the oracle. `sign` says whether a result reports the fault."""
 
     forward: Model
     clean: Model
@@ -204,8 +204,8 @@ def _warns(words: str) -> Callable[[Any], bool]:
     return lambda result: any(words in message for message in result.warnings)
 
 
-# The measuring table's rows.
-HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
+# The cases of the robustness benchmark.
+CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "base": base,
     "digits_6": lambda rng: rounded(rng, 6),
     "digits_4": lambda rng: rounded(rng, 4),
@@ -232,3 +232,5 @@ HAZARDS: dict[str, Callable[[np.random.Generator], Case]] = {
     "bumps": bumps,
     "columns": columns_with_offsets,
 }
+# The cases in which only the large values and the active parameters count.
+MISSTATED = [name for name in CASES if name.startswith("river") or name in ("little_off", "bumps", "columns")]
