@@ -1,8 +1,12 @@
 import os
+import sys
 
 # Set before NumPy loads. On problems this small, BLAS threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests start hundreds of interpreters. Each would compile the source anew, or go through a version manager's shim.
+os.environ["PYTHONDONTWRITEBYTECODE"] = ""
+os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])  # noqa: PTH120
 
 import pytest
 from cases import METHODS

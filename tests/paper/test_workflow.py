@@ -24,9 +24,7 @@ PROJECT = Path(__file__).parents[2]
 def snakemake(folder, *arguments, fails=False, python=sys.executable):
     """The installed package is another copy than the one in `folder`."""
     command = [python, "-m", "snakemake", "--configfile", "config/quick.yaml", "--cores", "all", *arguments]
-    # Each of some hundred jobs would otherwise compile the source anew.
-    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert bool(done.returncode) == fails, done.stderr[-5000:]
     return done.stdout + done.stderr
 

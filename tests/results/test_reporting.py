@@ -47,10 +47,10 @@ def test_the_plots_show_the_result(method):
 
 
 def test_importing_the_library_loads_nothing_heavy():
-    program = "import sys, sparsekalman; print(*sys.modules)"
+    program = "import sys; from sparsekalman import *; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "numpy" in loaded
-    assert not {"matplotlib", "sklearn", "snakemake", "distributed", "sparsekalman.paper"} & set(loaded)
+    assert not {"matplotlib", "sklearn", "snakemake", "distributed", "openpyxl", "sparsekalman.paper"} & set(loaded)
 
 
 @pytest.mark.parametrize(

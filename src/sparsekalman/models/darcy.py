@@ -1,7 +1,7 @@
 """The elliptic PDE of the paper's §4.3: −div(eᵘ ∇v) = f on the unit square."""
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from sparsekalman.arrays import Array, Indices
 
@@ -77,5 +77,5 @@ class Darcy:
         load[:, 0] += INFLOW * widths[1:]
         # The unknown is v less its bottom value, which makes that boundary homogeneous.
         loads = np.tile(load.ravel(), len(conductivity))
-        _, rise, failed = lapack.dpbsv(band.reshape(-1, nodes + 1).T, loads, lower=True, overwrite_ab=True)
+        _, rise, failed = scipy.linalg.lapack.dpbsv(band.reshape(-1, nodes + 1).T, loads, lower=True, overwrite_ab=True)
         return np.full_like(loads, np.nan) if failed else BOTTOM_VALUE + rise

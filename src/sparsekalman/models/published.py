@@ -1,7 +1,7 @@
 """The transport and Darcy models as the scripts behind the paper's tables define them."""
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from sparsekalman.arrays import Array
 from sparsekalman.models.darcy import BOTTOM_VALUE, INFLOW, SOURCE_HEIGHTS, SOURCE_JUMP, Darcy
@@ -52,5 +52,5 @@ class FiniteDifferenceDarcy(Darcy):
         band[2 * nodes] = (2 * own + west + south).ravel()
         for offset, weights in ((1, to_east), (-1, to_west), (nodes, to_north), (-nodes, to_south)):
             band[2 * nodes - offset] = -np.roll(weights.ravel(), offset)
-        *_, solution, failed = lapack.dgbsv(nodes, nodes, band, loads.ravel(), overwrite_ab=True)
+        *_, solution, failed = scipy.linalg.lapack.dgbsv(nodes, nodes, band, loads.ravel(), overwrite_ab=True)
         return np.full_like(solution, np.nan) if failed else solution

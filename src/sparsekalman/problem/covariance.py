@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular
+import scipy
 
 from sparsekalman.arrays import Array, Indices, Mask, as_floats, require
 
@@ -62,7 +62,7 @@ class Covariance:
         if block.size == 0:
             return cls.independent(deviations[kept])
         correlation = correlation[np.ix_(block, block)]
-        factor, failed_at = lapack.dpotrf((correlation + correlation.T) / 2, lower=True, clean=True)
+        factor, failed_at = scipy.linalg.lapack.dpotrf((correlation + correlation.T) / 2, lower=True, clean=True)
         singular = factor.diagonal() ** 2 < block.size * np.finfo(float).eps
         if failed_at or singular.any():
             row = block[failed_at - 1 if failed_at else singular.argmax()]
@@ -84,7 +84,7 @@ class Covariance:
         white = np.multiply(colored, self._reciprocals, out=colored if overwrite else None)
         if self.block.size:
             part = white[..., self.block].T
-            white[..., self.block] = solve_triangular(self.factor, part, lower=True, check_finite=False).T
+            white[..., self.block] = scipy.linalg.solve_triangular(self.factor, part, lower=True, check_finite=False).T
         return white
 
     @cached_property
@@ -104,7 +104,7 @@ class Covariance:
         rows = np.zeros((self.block.size, self.deviations.size))
         if self.block.size:
             scaled = np.diag(1 / self.deviations[self.block])
-            rows[:, self.block] = solve_triangular(self.factor, scaled, lower=True)
+            rows[:, self.block] = scipy.linalg.solve_triangular(self.factor, scaled, lower=True)
         return rows
 
     def with_independent(self, chosen: Mask, variances: Array) -> "Covariance":
@@ -115,4 +115,4 @@ class Covariance:
         if kept.sum() < 2:
             return Covariance.independent(deviations)
         rows = self.factor[kept]
-        return Covariance(deviations, self.block[kept], cholesky(rows @ rows.T, lower=True))
+        return Covariance(deviations, self.block[kept], scipy.linalg.cholesky(rows @ rows.T, lower=True))

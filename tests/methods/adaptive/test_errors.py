@@ -113,7 +113,7 @@ def test_the_inactive_parameters_deviation_is_learned_given_or_held_at_zero():
     case = robustness.all_a_little_off(np.random.default_rng(0))
     learned = trials.solve(case, 0)
     assert_allclose(learned.errors.inactive_sd, 0.02, rtol=0.4)
-    assert "inactive_sd is about" in learned.summary()
+    assert "they are off by about" in learned.summary()
     assert learned.ensemble[:, ~case.large].std() == pytest.approx(0.02, rel=0.4)
     given = trials.solve(replace(case, problem={"inactive_sd": 0.02}, solver={"errors": "stated"}), 0)
     assert learned.active.tolist() == given.active.tolist() == np.flatnonzero(case.large).tolist()

@@ -34,7 +34,7 @@ def test_screening_gives_the_sweeps_answer_and_says_what_it_left_out():
     assert screened.unprobed.size > DIM / 2
     assert swept.unprobed.size == screened.ignored.size == 0
     assert_allclose(np.abs(screened.interval())[:, screened.unprobed], 1.96, atol=1e-3)
-    assert f"{screened.unprobed.size} parameters were not probed alone" in screened.summary()
+    assert f"{screened.unprobed.size} parameters were never moved on their own" in screened.summary()
     assert len(screened.summary().splitlines()) < 10
 
 

@@ -44,10 +44,11 @@ def imports(file: str) -> frozenset[str]:
     path = PACKAGE / file
     tree = ast.parse(path.read_bytes(), path)
     names = []
-    # What is imported for type checking alone never runs.
-    tree.body = [
-        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test))
-    ]
+    # What is imported for type checking alone never runs. The package's own names are loaded when they are used.
+    if file != "__init__.py":
+        tree.body = [
+            one for one in tree.body if not (isinstance(one, ast.If) and "TYPE_CHECKING" in ast.unparse(one.test))
+        ]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
