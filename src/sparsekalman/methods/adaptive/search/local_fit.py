@@ -15,8 +15,6 @@ from sparsekalman.methods.adaptive.inference.linear import Mode, Objective
 from sparsekalman.methods.adaptive.jacobian import differences, regression
 from sparsekalman.methods.adaptive.search.state import FINE, Fit, Search
 
-Whiten = Callable[[Array], Array]
-
 
 def rated(search: Search, fit: Fit) -> Fit:
     """With its one score: at its real residual, and under the variances that suit it best.
@@ -82,7 +80,7 @@ def advance(evaluator: Evaluator, search: Search, fit: Fit) -> Asking[Fit]:
     return stepped if frame.selects else replace(stepped, weights=stepped.hyper)
 
 
-def step(evaluator: Evaluator, search: Search, fit: Fit, whiten: Whiten, tolerance: float) -> Asking[Fit]:
+def step(evaluator: Evaluator, search: Search, fit: Fit, whiten: Callable, tolerance: float) -> Asking[Fit]:
     """Measure the fit's Jacobian if it is stale; or else move; or else say why not."""
     frame, averaged, size = search.frame, search.noise.needs_averaging(search.frame, fit.residual), fit.free.size
     if fit.age == "stale" and size and search.scatter is None:
@@ -119,7 +117,7 @@ def step(evaluator: Evaluator, search: Search, fit: Fit, whiten: Whiten, toleran
 
 
 def _trust_region(
-    evaluator: Evaluator, search: Search, fit: Fit, gaussian: Gaussian, whiten: Whiten, least: float
+    evaluator: Evaluator, search: Search, fit: Fit, gaussian: Gaussian, whiten: Callable, least: float
 ) -> Asking[Fit | None]:
     """The fit at the first trial point that brings a real reduction, if any does."""
     origin, white_size, radius = gaussian.origin, lambda move: norm(gaussian.prior.whiten(move)), fit.radius

@@ -94,6 +94,8 @@ def _by_growing_window(evaluator: Evaluator, search: Search, x: Array) -> Asking
         for _ in range(2 * tuning.MOST_TRIALS):
             if fit.status == "open":
                 fit = yield from local_fit.step(evaluator, search, fit, seen.__mul__, 1.0)
+        if len(thinned([search, Search.at(frame, fit.x, fit.residual, 1)])) == 1:
+            break
     return fit.x, fit.residual
 
 
