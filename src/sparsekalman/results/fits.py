@@ -11,6 +11,7 @@ from sparsekalman.problem.problem import arrangement, misses, stated_deviations
 from sparsekalman.results import drawing
 from sparsekalman.results.drawing import BLUE, GREY, ORANGE, PALE_BLUE
 from sparsekalman.results.outcome import Outcome
+from sparsekalman.results.ranges import rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +79,7 @@ class Fit:
             return f"{self.name(number)}: no readings"
 
         def typical(values: Array) -> str:
-            return f"{float(f'{np.sqrt(np.mean(values[own] ** 2)):.2g}'):g} {self.unit(number)}".strip()
+            return f"{rounded(np.sqrt(np.mean(values[own] ** 2)), 2)} {self.unit(number)}".strip()
 
         errors = f"{typical(misses(result.problem, result.prediction))} after calibration"
         if result._uncalibrated is not None:

@@ -53,5 +53,8 @@ def to_measure(result: Outcome) -> list[tuple[str, str]]:
                 (output_name(result.problem, pick), f"help to settle whether {name} is active" if doubted else effect)
             )
     return found or [
-        (output_name(result.problem, int(picks[0])), f"narrow no parameter's interval by even {WORTHWHILE:.0%}")
+        (
+            output_name(result.problem, int(picks[0])),
+            f"tell most, but narrow no parameter's interval by even {WORTHWHILE:.0%}",
+        )
     ]

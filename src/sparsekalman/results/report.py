@@ -18,7 +18,7 @@ from sparsekalman.problem.problem import output_name, parameter_name, reduction
 from sparsekalman.results import drawing, outlook, plots, summary
 from sparsekalman.results.fits import Fit
 from sparsekalman.results.outcome import Outcome
-from sparsekalman.results.ranges import as_a_range, chance
+from sparsekalman.results.ranges import as_a_range, chance, rounded
 
 MOST_ROWS, EVERY_ROW, MOST_ALTERNATIVES = 200, 30, 10
 # In inches. Two fit side by side on a desk, and one is legible on a phone.
@@ -102,7 +102,7 @@ def _findings(result: Outcome) -> Iterator[str]:
         for one in summary.findings(result)
     )
     active, problem = summary.discovered(result), result.problem
-    values = listed(active, lambda index: f"{parameter_name(problem, index)} = {result.mean[index]:.4g}")
+    values = listed(active, lambda index: f"{parameter_name(problem, index)} = {rounded(result.mean[index])}")
     text = summary.counts(result) + (
         f". In the estimate, {'this is' if active.size == 1 else 'these are'} active: {values}." if active.size else "."
     )
@@ -188,7 +188,8 @@ def _values(result: Outcome, active: Any, mean: Any) -> str:
     """Those that the estimate lacks come first."""
     ordered = np.r_[np.setdiff1d(active, result.active), np.intersect1d(active, result.active)]
     return (
-        listed(ordered, lambda index: f"{parameter_name(result.problem, index)} = {mean[index]:.4g}") or "none active"
+        listed(ordered, lambda index: f"{parameter_name(result.problem, index)} = {rounded(mean[index])}")
+        or "none active"
     )
 
 

@@ -13,7 +13,7 @@ from sparsekalman.results import outlook
 from sparsekalman.results.diagnostics import describe_noise
 from sparsekalman.results.outcome import Outcome
 from sparsekalman.results.outlook import DOUBTFUL
-from sparsekalman.results.ranges import as_a_range, chance
+from sparsekalman.results.ranges import as_a_range, chance, rounded
 
 MOST_ALTERNATIVES, MOST_FINDINGS = 5, 10
 STOPS = {
@@ -111,7 +111,8 @@ def findings(result: Outcome) -> list[str]:
         prior, estimate = (values[one.members].sum() for values in (reduction(result.problem)[0].centre, result.mean))
         lines.append(
             f"{'one of ' * several}{members} has changed ({chance(one.probability)} probable). "
-            f"{'For their sum, the' if several else 'Its'} prior value is {prior:.5g}, the estimate is {estimate:.5g}, "
+            f"{'For their sum, the' if several else 'Its'} prior value is {rounded(prior, 5)}, "
+            f"the estimate is {rounded(estimate, 5)}, "
             f"and the 95% interval is {as_a_range(*prior + np.array(one.total))}"
         )
     more = len(result.findings or ()) - len(lines)
@@ -178,5 +179,5 @@ def difference(result: Outcome, other: Alternative) -> str:
     gaps = np.abs(coordinates.to_solver(other.mean) - coordinates.to_solver(result.mean)) / plain.prior.deviations
     moved = coordinates.free[np.argsort(-gaps, kind="stable")[: np.sum(gaps >= gaps.max() / 10)]]
     return "another minimum, at " + listed(
-        moved, lambda index: f"{parameter_name(result.problem, index)} = {other.mean[index]:.4g}"
+        moved, lambda index: f"{parameter_name(result.problem, index)} = {rounded(other.mean[index])}"
     )

@@ -54,9 +54,9 @@ def check(path: Path, out: Path) -> None:
     size = np.sqrt(np.nanmean((misses(problem, outputs) / stated_deviations(problem, outputs)) ** 2))
     warned = bool(static_warnings(study) or list(survey.warnings()))
     print(
-        f"\nBefore calibration the model misses the readings by {size:.3g} times their noise, where a perfect model "
-        "would give 1.\nA large figure is no fault: it is what `run` sets out to explain. "
-        "But a model that is off by a factor may have other units.\n"
+        f"\nBefore calibration the model misses the readings by {size:.3g} times their noise; a perfect one gives 1.\n"
+        "A large figure is no fault, since that is what `run` sets out to explain. But if the model's values\n"
+        "differ from the readings by a large factor, check their units.\n"
         f"One run took {seconds:.2g} s. "
         f"Moving the parameters changed {changed:,} of the {observed:,} observed outputs.\n"
         f"{path} can be run" + (", but read the warnings above first." if warned else ".")
