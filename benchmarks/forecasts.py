@@ -99,7 +99,7 @@ def main():
         ],
         ["the river as stated", on_the_river()],
         ["the river, with the other sources a little off", on_the_river("sources")],
-        [f"twin sources, {len(SEEDS)} seeds", suggestions()],
+        [f"two aliased sources, {len(SEEDS)} seeds", suggestions()],
     ]
     print_table(["problem", "result"], rows)
 

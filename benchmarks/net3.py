@@ -1,4 +1,4 @@
-"""Leaks in EPANET's Net3: a real simulator, with near-twins and with outputs that jump when a pump switches."""
+"""Leaks in EPANET's Net3: nearly aliased junctions, and outputs that jump when a pump switches."""
 
 from timing import print_table  # isort: skip
 

@@ -56,7 +56,7 @@ def row(label, draw, twins=None, **solver):
         )
     runs, error, least, *_ = np.median(fits, axis=0)
     *_, right, named = np.sum(fits, axis=0)
-    support = f"{right:.0f}" + ("" if twins is None else f", all twins named on {named:.0f}")
+    support = f"{right:.0f}" + ("" if twins is None else f", all aliases named on {named:.0f}")
     return [label, f"{runs:.0f} ({np.max(fits, axis=0)[0]:,.0f})", support, f"{error / least:.2f}"]
 
 

@@ -64,7 +64,7 @@ diabetes:
   prior_variance: 100.0
   lasso: {folds: 10}
 
-# The studies of Adaptive. `hazards` is the measuring table.
+# The studies of Adaptive. `hazards` is the robustness benchmark.
 studies:
   hazards: {seeds: 20}
   lorenz96:

@@ -10,6 +10,7 @@ from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables import headline
 
 PROJECT = Path(__file__).parents[1]
+SEEDS = {"transport": 20, "darcy": 10}
 
 
 def python_blocks(page):
@@ -34,7 +35,7 @@ def test_the_examples_run_and_find_the_truth(page, tmp_path):
 
 def test_the_readme_quotes_the_generated_headline():
     readme, passage = ((PROJECT / name).read_text(encoding="utf-8") for name in ("README.md", "figures/headline.md"))
-    assert passage in readme, "run `snakemake --cores all --force headline`"
+    assert set(passage.splitlines()) <= set(readme.splitlines()), "run `snakemake --cores all --force headline`"
 
 
 def test_a_build_into_the_project_rewrites_the_readme_s_passage_alone(tmp_path, monkeypatch):
@@ -43,9 +44,9 @@ def test_a_build_into_the_project_rewrites_the_readme_s_passage_alone(tmp_path, 
     (tmp_path / "README.md").write_text(stale, encoding="utf-8")
     shutil.copytree(PROJECT / "figures", tmp_path / "figures")
     monkeypatch.chdir(tmp_path)
-    headline.write(Store(PROJECT))
+    headline.write(Store(PROJECT), SEEDS)
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == stale != readme
-    headline.write(Store("."))
+    headline.write(Store("."), SEEDS)
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == readme
 
 

@@ -57,11 +57,13 @@ def headline(settings: Settings) -> Job:
     tables = (
         "table1_transport_error",
         "table2_transport_width",
+        "table3_darcy_error",
         "table7_claims",
         "table8_error_and_runs",
         "table10_measuring",
     )
-    return _table("headline.write", [table_path(name) for name in tables])
+    seeds = {experiment: settings[experiment]["seeds"] for experiment in ("transport", "darcy")}
+    return _table("headline.write", [table_path(name) for name in tables], seeds=seeds)
 
 
 def settings_record(settings: Settings) -> Job:

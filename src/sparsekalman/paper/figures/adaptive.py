@@ -37,7 +37,7 @@ def cost(store: Store, sizes: dict[str, int]) -> Drawing:
             ylabel=ERROR_LABELS.get(experiment, r"$\|u - u^*\|$"),
         )
         ax.set_xlim(left=min(100, 0.8 * adaptive.at("runs").min()))
-    figure.suptitle("Median error against model runs; each marker on a line is one round")
+    figure.suptitle("Median error against model runs; each marker on a line is one outer iteration")
     return Drawing.with_legend(figure, 4)
 
 

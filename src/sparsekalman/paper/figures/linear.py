@@ -21,7 +21,7 @@ def recovery(store: Store, seed: int, interval_round: int) -> Drawing:
         ax.set_title(f"{LABELS[method]}: error {np.linalg.norm(mean - truth):.2f}")
     for ax, method in zip(axes[3], [*names.HALF, "vias"], strict=True):
         run = store.run("linear", "stated", method, seed)
-        index, when = (0, ", with intervals") if method == "vias" else (interval_round, f", round {interval_round}")
+        index, when = (0, ", with intervals") if method == "vias" else (interval_round, f", iteration {interval_round}")
         draw_coefficients(ax, method, truth, run["means"][index], run["intervals"][index])
         ax.set(title=f"{LABELS[method]}{when}", xlabel="index $i$")
     for ax in axes[:, 0]:
@@ -49,7 +49,7 @@ def published_recovery(store: Store) -> Drawing:
             ax.set_xlabel("index $i$")
         axes[1, 3].axis("off")
         axes[1, 3].legend(*axes[1, 2].get_legend_handles_labels(), loc="center")
-        part.suptitle(f"The authors' data with k = {dataset['observations']}, published protocol")
+        part.suptitle(f"The authors' data with k = {dataset['observations']}, and the settings of their scripts")
     return Drawing(figure)
 
 

@@ -1,4 +1,4 @@
-"""Figures 4 to 7: ℓ1 above ℓ0.5, each at three rounds."""
+"""Figures 4 to 7: ℓ1 above ℓ0.5, each at three outer iterations."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -26,11 +26,12 @@ def draw(store: Store, experiment: str, protocol: str, methods: list[str], seed:
             else:
                 draw_coefficients(ax, method, dataset["truth"], run["means"][index], run["intervals"][index])
                 _mark_twins(ax, dataset)
-            ax.set_title(f"{LABELS[method]}, round {index}")
+            ax.set_title(f"{LABELS[method]}, outer iteration {index}")
         row[0].set_ylabel("$u(x)$" if experiment == "transport" else "$u_i$")
     for ax in axes[-1]:
         ax.set_xlabel("$x$" if experiment == "transport" else "coefficient $i$")
-    figure.suptitle(f"{experiment.capitalize()}, {'stated' if protocol == 'stated' else 'published'} protocol")
+    settings = "the paper's settings" if protocol == "stated" else "the settings of the authors' scripts"
+    figure.suptitle(f"{experiment.capitalize()}, with {settings}")
     return Drawing.with_legend(figure, 4)
 
 
@@ -49,7 +50,7 @@ def _mark_twins(ax: Axes, dataset: Settings) -> None:
     truth, labels = dataset["truth"], Darcy(dataset["modes"], dataset["nodes"]).twins()
     values = np.bincount(labels, truth)[labels]
     twins = np.flatnonzero((values != 0) & (truth == 0))
-    ax.plot(twins, values[twins], **{**TRUTH, "marker": "D", "color": "0.4", "label": "its twin, which fits as well"})
+    ax.plot(twins, values[twins], **{**TRUTH, "marker": "D", "color": "0.4", "label": "its alias, which fits as well"})
 
 
 def _draw_curve(ax: Axes, method: str, dataset: Settings, protocol: str, members: Array) -> None:

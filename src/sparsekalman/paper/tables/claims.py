@@ -102,11 +102,12 @@ def judge(store: Store, seed: int, interval_round: int, sweep: Settings, sizes: 
         for claim in claims
     ]
     caption = (
-        "The claims of the paper's §4. The verdict is that over seeds, under the stated protocol: values are medians "
-        "at the last round, unless the test says otherwise. The authors' verdict applies the same test to their own "
-        "draw: to their digits where they print any, and else to their data under the stated protocol. A claim holds "
-        "in part if some of its checks pass. Darcy's errors have twins summed, but for the printed ones. Values in "
-        "the last two columns come in the order of the checks, and the last has no part in a verdict."
+        "The claims of the paper's §4. The verdict is that over seeds, with the paper's settings. Values are medians "
+        "at the last outer iteration, unless the test says otherwise. The authors' verdict applies the same test to "
+        "their own random draw: to their digits where they print any, and else to their data with the paper's "
+        "settings. A claim holds in part if some of its checks pass. Darcy's errors have aliased modes summed, except "
+        "for the printed ones. Values in the last two columns come in the order of the checks, and the last column "
+        "has no part in a verdict."
     )
     return Table(caption, rows, rows)
 
@@ -152,7 +153,7 @@ def _decreases(ours: Evidence, source: str, score: str) -> Claim:
         ours,
         source,
         f"{score.capitalize()}s decrease with outer iterations",
-        "each printed round is below round 0, and none is over a tenth above the one before",
+        "each printed iteration is below iteration 0, and none is over a tenth above the one before",
         _over_rounds(score, lambda path: max(path[1:]) < path[0] and all(b < LEVEL * a for a, b in pairwise(path))),
     )
 
@@ -161,9 +162,9 @@ def _linear(store: Store, interval_round: int, tall: int) -> Iterator[Claim]:
     """Judged on the data that the text describes. The other data sets are only shown beside it."""
     ours = Evidence(store, "linear")
     others = {
-        "Their data, published protocol": Evidence(store, "linear", "replay"),
+        "Their data and scripts": Evidence(store, "linear", "replay"),
         f"Medians at k = {tall}": Evidence(store, "linear_tall"),
-        f"Their data at k = {tall}, published protocol": Evidence(store, "linear_tall", "replay"),
+        f"Their data and scripts at k = {tall}": Evidence(store, "linear_tall", "replay"),
     }
 
     def claim(statement: str, words: str, test: Test, more: str = "") -> Claim:
@@ -192,7 +193,7 @@ def _linear(store: Store, interval_round: int, tall: int) -> Iterator[Claim]:
     )
     yield claim(
         "The intervals compare with those of VIAS",
-        f"on the true support at round {interval_round}: pooled coverage at most {100 * COMPARABLE_COVERAGE:.0f} "
+        f"on the true support at iteration {interval_round}: pooled coverage at most {100 * COMPARABLE_COVERAGE:.0f} "
         f"points lower, at under {COMPARABLE_WIDTH:g} times the width",
         intervals,
         " " + _brief("Against VIAS at convergence", intervals(ours, "vias_converged")),
@@ -233,7 +234,7 @@ def _transport(ours: Evidence, seed: int) -> Iterator[Claim]:
         ours,
         "replay",
         "Widths tend to decrease with outer iterations",
-        "the last round is below the one printed before it; the paper's own IEKF bands widen after round 0",
+        "the last iteration is below the one printed before it; the paper's own IEKF bands widen after iteration 0",
         _over_rounds("width", lambda path: path[-1] < path[-2]),
     )
     yield _claim(ours, "replay", "ℓ0.5 is more accurate than ℓ1", "ratio of errors < 1", _half_over_one("error", 1))
@@ -267,7 +268,7 @@ def least_curvature(dataset: Settings) -> float:
 
 def _darcy(ours: Evidence) -> Iterator[Claim]:
     def more_accurate(statement: str, below: float) -> Claim:
-        raw = _brief("With twins not summed", _half_over_one("raw_error", below)(ours))
+        raw = _brief("With aliased modes not summed", _half_over_one("raw_error", below)(ours))
         return _claim(ours, PRINTED, statement, f"ratio of errors < {below}", _half_over_one("error", below), raw)
 
     def improves(evidence: Evidence) -> list[Check]:
@@ -290,22 +291,22 @@ def _darcy(ours: Evidence) -> Iterator[Claim]:
         ours,
         AUTHORS,
         "ℓ0.5 acts more strongly off the support",
-        "ratio of norms off the support and its twins < 1",
+        "ratio of norms off the support and its aliases < 1",
         _half_over_one("off_support", 1),
     )
     halfway = int(ours.value(HALF[0], "round")) // 2
     yield _claim(
         ours,
         AUTHORS,
-        "ℓ0.5 is very close to the truth within three rounds",
-        f"at round {halfway}, error < {CLOSE:.0%} of the truth's norm",
+        "ℓ0.5 is very close to the truth within three outer iterations",
+        f"at iteration {halfway}, error < {CLOSE:.0%} of the truth's norm",
         _close(HALF, halfway),
     )
     yield _claim(
         ours,
         AUTHORS,
         "p below 0.7 works",
-        "at p = 0.5 every seed finishes, with a smaller error than at round 0",
+        "at p = 0.5 every seed finishes, with a smaller error than at iteration 0",
         improves,
     )
     yield _rival(ours)

@@ -39,10 +39,12 @@ def linear(store: Store, sizes: dict[str, int]) -> Table:
         ):
             rows += [_row(label, LABELS[method], store.scores(experiment, method, protocol)) for method in chosen]
     caption = (
-        f"The linear experiment at the last round; the error is ‖u − u*‖. {LEGEND} Right largest asks only that "
-        "the largest entries be the true ones. LASSO, IAS and VIAS are given the matrix, so they run no model. "
-        "Under the stated protocol IAS runs to convergence, and VIAS for the iterations that the paper gives. "
-        "The rows on the authors' data are one run each; the published ones take the iterations of their scripts."
+        f"The linear experiment at the last outer iteration; the error is ‖u − u*‖. {LEGEND} "
+        "Right largest asks only that the largest entries be the true ones. "
+        "LASSO, IAS and VIAS are given the matrix, so they run no model. "
+        "With the paper's settings, IAS runs to convergence, and VIAS for the iterations that the paper gives. "
+        "The rows on the authors' data are one run each; "
+        "those marked stated have the paper's settings, and those marked published the settings of their scripts."
     )
     return _table(caption, rows, ["error", "right_support", "right_largest", "terms", "coverage", "width", "runs"])
 
@@ -58,7 +60,8 @@ def cost(store: Store, sizes: dict[str, int]) -> Table:
             rows.append({**row, "over_oracle": row["error"] / entries["oracle"].median("identifiable_error")})
     caption = (
         "Error against model runs. The error is ‖u − u*‖, divided by √d for transport and Darcy. For Darcy, "
-        f"twins count as one in the error and the support. {LEGEND} The oracle is least squares on the true support."
+        f"aliased modes count as one in the error and the support. {LEGEND} "
+        "The oracle is least squares on the true support."
     )
     return _table(caption, rows, ["error", "worst_error", "over_oracle", "runs", "right_support", "coverage", "width"])
 

@@ -12,9 +12,10 @@ from sparsekalman.paper.tables.layout import Table, show, without_repeats
 SUBJECTS = {
     ("transport", "error"): "Transport: the error ‖u − u*‖/√d.",
     ("transport", "width"): "Transport: the mean width of the curve's 95% band.",
-    ("darcy", "error"): "Darcy: the error ‖u − u*‖/√d, and the same with each group of twins summed.",
+    ("darcy", "error"): "Darcy: the error ‖u − u*‖/√d, and the same with aliased modes summed.",
     ("darcy", "width"): "Darcy: the mean width of the coefficients' 95% intervals.",
 }
+SHOWN = {"stated": "none: the paper's settings", "published": "all: the settings of the scripts"}
 
 
 def printed_values(experiment: str, score: str) -> dict[tuple[str, int], float]:
@@ -35,17 +36,17 @@ def compare(store: Store, experiment: str, score: str) -> Table:
                 "replay": replay.median(score, index),
                 **_quartiles(stated.at(score, index), ""),
             }
-            cells = {"method": row["method"], "round": str(index)}
+            cells = {"method": row["method"], "outer iteration": str(index)}
             cells |= {column: show(row[column], ".3f") for column in ("printed", "replay")}
-            cells["stated"] = _spread(row, "")
+            cells["over seeds"] = _spread(row, "")
             if (experiment, score) == ("darcy", "error"):
                 row |= _quartiles(stated.at("identifiable_error", index), "identifiable_")
-                cells["stated, identifiable"] = _spread(row, "identifiable_")
+                cells["over seeds, aliased modes summed"] = _spread(row, "identifiable_")
             values.append(row)
             shown.append(cells)
     caption = (
-        f"{SUBJECTS[experiment, score]} Replay is the authors' seed under the published protocol. "
-        f"Stated is the median (quartiles) over {stated.at(score).size} seeds under the stated protocol."
+        f"{SUBJECTS[experiment, score]} The replay has the authors' seed and the settings of their scripts. "
+        f"Beside it are the median (quartiles) over {stated.at(score).size} seeds, with the paper's settings."
     )
     return Table(caption, values, without_repeats(shown, "method"))
 
@@ -64,19 +65,20 @@ def ablation(store: Store) -> Table:
                 continue
             scores = store.scores("transport", method, name)
             row: Row = {"method": LABELS[method], "difference": label}
-            cells = dict(row)
+            cells = {**row, "difference": SHOWN.get(name, label)}
             for score in ("error", "width"):
                 row |= _quartiles(scores.at(score), f"{score}_")
                 row[f"{score}_ratio"] = np.median(scores.at(score) / stated.at(score))
                 cells |= {
                     score: _spread(row, f"{score}_"),
-                    f"{score} / stated": show(row[f"{score}_ratio"], ".2f"),
+                    f"{score}, ratio": show(row[f"{score}_ratio"], ".2f"),
                 }
             values.append(row)
             shown.append(cells)
     caption = (
-        "Transport at the last round, with each difference between the protocols switched on alone: the median "
-        f"(quartiles) over {stated.at('error').size} seeds, and the median of each seed's ratio to the stated protocol."
+        "Transport at the last outer iteration. Each row takes one setting from the authors' scripts, and the rest "
+        f"from the paper. It gives the median (quartiles) over {stated.at('error').size} seeds, and the median of "
+        "each seed's ratio to the paper's settings."
     )
     return Table(caption, values, without_repeats(shown, "method"))
 

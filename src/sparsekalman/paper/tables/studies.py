@@ -1,4 +1,4 @@
-"""The measuring table, and Lorenz-96."""
+"""The robustness benchmark, and Lorenz-96."""
 
 import numpy as np
 
@@ -7,23 +7,23 @@ from sparsekalman.paper.labels import LABELS
 from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables.layout import Table, show
 
-# For each hazard: what it is, whether the answer should be right in spite of it, and what the result should report.
+# For each case: what it is, whether the answer should be right in spite of it, and what the result should report.
 CASES = {
-    "base": ("none", True, ""),
+    "base": ("the base", True, ""),
     "digits_6": ("inputs rounded to 6 digits", True, ""),
     "digits_4": ("inputs rounded to 4 digits", True, ""),
     "float32": ("inputs rounded to float32", True, ""),
     "noisy": ("fresh noise of 0.03 on every run, and on the data", True, ""),
     "sentinel": ("one run in 20 returns −9999", True, "the number of failures"),
-    "stand_in": ("one parameter nearly stands in for the true two", True, "the truth as an alternative"),
-    "outlier": ("one datum off by 10 deviations", False, "that datum"),
+    "stand_in": ("one parameter is nearly the sum of the true two", True, "the truth as an alternative"),
+    "outlier": ("one datum off by 10 standard deviations", False, "that datum"),
     "outlier_robust": ("the same, with robust=True", True, "that datum"),
     "data_2": ("linear, 3 of 12 active, 2 data", False, "that they cannot fix the support"),
     "data_3": ("the same, 3 data", False, "that they cannot fix the support"),
     "bound_077": ("an upper bound of 0.77", False, "the bound"),
     "bound_07": ("an upper bound of 0.7", False, "the bound"),
     "frequency": ("a frequency with many minima, noise estimated", False, "the frequency, or that it explains nothing"),
-    "truncated": ("a datum 2 deviations below a bound of 0", False, "the truncated normal's interval"),
+    "truncated": ("a datum 2 standard deviations below a bound of 0", False, "the truncated normal's interval"),
     "predators": ("Lotka–Volterra, with local minima and no sparsity", True, "a fit as good as the truth's"),
     "river": ("a river: 3 of 40 sources, 6 gauges at 40 times", True, ""),
     "river_sources": ("the river, with every other source N(0, 0.04²)", True, ""),
@@ -66,7 +66,7 @@ def measuring(store: Store) -> Table:
         values.append(row)
         shown.append(
             {
-                "hazard": label,
+                "case": label,
                 **{column: show(counts[column], ".0f") for column in ("wrong", "silent", "warned")},
                 "reports": f"{sign}: {counts['reported']:.0f}" if sign else "–",
                 "coverage": show(row["coverage"], ".0%"),
@@ -80,14 +80,15 @@ def measuring(store: Store) -> Table:
         return f"{pooled[part] / max(pooled[whole], 1):.0%}"
 
     caption = (
-        f"Adaptive on {values[0]['fits']} draws of each problem. The base is tanh(Au), with 30 data, 2 of 12 "
+        f"The robustness benchmark: Adaptive on {values[0]['fits']} random draws of each case. It was developed on "
+        "these cases, so expect less on others. The base is tanh(Au), with 30 data, 2 of 12 "
         "parameters active (0.8 and −0.5) and noise 0.01. A fit is wrong if some true value lies outside its 95% "
         "interval by more than the half-width, and silent if there is also no warning. Coverage and width are those "
         "of the true non-zero entries. Width and model runs are medians, and the oracle trusts the stated noise. "
         f"In the {len(MISSTATED)} rows from the river on, only the large values and the parameters called active "
         "count. Pooled over those, "
-        f"{share('sure_and_real', 'sure')} of the terms with an inclusion above 0.9 are real, and "
-        f"{share('sure_and_real', 'real')} of the real ones get there. Of the findings, "
+        f"{share('sure_and_real', 'sure')} of the terms with an inclusion probability above 0.9 are real, and "
+        f"{share('sure_and_real', 'real')} of the real ones get there. Of the findings (credible sets), "
         f"{share('findings_with_real', 'findings')} hold a real term, {share('small_findings', 'findings')} have "
         f"at most 3 members, and {share('totals_covered', 'findings')} cover their total; "
         f"{share('real_in_findings', 'real')} of the real terms lie in one."
