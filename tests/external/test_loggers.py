@@ -17,6 +17,7 @@ import sparsekalman as sk
 from sparsekalman.errors import ProgramError
 from sparsekalman.external import cli
 from sparsekalman.external.study import study as study_file
+from sparsekalman.external.study.keys import MODEL, SERIES, SOLVER, TOP
 from sparsekalman.external.tables.sources import Source
 
 PROJECT = Path(__file__).parents[2]
@@ -415,6 +416,6 @@ def test_a_study_that_format_3_misread_is_corrected_and_says_so(name, words, tmp
 
 def test_the_reference_table_has_every_key():
     rows = re.findall(r"^\| [^|]*\| ([^|]*)\|", (PROJECT / "docs/study.md").read_text(encoding="utf-8"), re.MULTILINE)
-    keys = {*study_file.TOP, *study_file.SERIES, *study_file.MODEL, *study_file.SOLVER} - {"model", "solver"}
+    keys = {*TOP, *SERIES, *MODEL, *SOLVER} - {"model", "solver"}
     keys |= {one.name for kind in (Source, sk.Adaptive, sk.IEKF) for one in fields(kind)}
     assert not keys - set(re.findall(r"`(\w+)`", " ".join(rows)))

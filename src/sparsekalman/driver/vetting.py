@@ -9,7 +9,8 @@ from sparsekalman.driver.outputs import Progress, ShapeError
 from sparsekalman.errors import ForwardModelError, listed
 from sparsekalman.messages import PRIOR, worded
 from sparsekalman.methods.task import Batch
-from sparsekalman.problem.problem import Problem, output_name, reduction
+from sparsekalman.problem.labels import output_name
+from sparsekalman.problem.problem import Problem, reduction
 
 # A residual this many times the typical one is a sentinel or a blow-up, and would swamp a covariance.
 ABSURD = 1e6

@@ -7,7 +7,8 @@ import numpy as np
 from sparsekalman.arrays import Array, Mask
 from sparsekalman.errors import listed
 from sparsekalman.messages import Message, warning
-from sparsekalman.problem.problem import Problem, output_name, reduction
+from sparsekalman.problem.labels import output_name
+from sparsekalman.problem.problem import Problem, reduction
 
 NINES = [(10**digits - 1) / 10**decimals for digits in range(3, 13) for decimals in range(min(digits - 1, 4))]
 # Besides nines: those of well logs, data loggers and 16-bit integers; and the fill values of gridded files.

@@ -12,7 +12,8 @@ from sparsekalman.methods.base import Estimate
 from sparsekalman.methods.records import LOUDER, Alternative, Errors
 from sparsekalman.problem.codes import missing_codes
 from sparsekalman.problem.coordinates import PlainProblem
-from sparsekalman.problem.problem import Problem, arrangement, output_name, parameter_name, reduction
+from sparsekalman.problem.labels import output_name, parameter_name
+from sparsekalman.problem.problem import Problem, arrangement, reduction
 
 # Bounds the search for groups at this many rows of a d × d matrix.
 MOST_GROUP_LEADERS = 200

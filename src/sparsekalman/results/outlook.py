@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sparsekalman.problem.problem import arrangement, output_name, parameter_name
+from sparsekalman.problem.labels import output_name, parameter_name
+from sparsekalman.problem.problem import arrangement
 from sparsekalman.results.forecasts import narrowing
 from sparsekalman.results.outcome import Outcome
 from sparsekalman.results.ranges import as_a_range

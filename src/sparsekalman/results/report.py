@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from sparsekalman.errors import listed
-from sparsekalman.problem.problem import output_name, parameter_name, reduction
+from sparsekalman.problem.labels import output_name, parameter_name
+from sparsekalman.problem.problem import reduction
 from sparsekalman.results import drawing, outlook, plots, summary
 from sparsekalman.results.fits import Fit
 from sparsekalman.results.outcome import Outcome

@@ -8,7 +8,8 @@ import numpy as np
 from sparsekalman.arrays import Indices
 from sparsekalman.errors import MOST_LISTED, listed
 from sparsekalman.methods.records import Alternative
-from sparsekalman.problem.problem import misses, output_name, parameter_name, reduction, stated_deviations
+from sparsekalman.problem.labels import output_name, parameter_name
+from sparsekalman.problem.problem import misses, reduction, stated_deviations
 from sparsekalman.results import outlook
 from sparsekalman.results.diagnostics import describe_noise
 from sparsekalman.results.outcome import Outcome

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sparsekalman.problem.problem import misses, output_name, parameter_name, time_label
+from sparsekalman.problem.labels import output_name, parameter_name, time_label
+from sparsekalman.problem.problem import misses
 from sparsekalman.results.result import Result
 from sparsekalman.results.summary import notes
 
