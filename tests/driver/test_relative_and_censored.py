@@ -121,6 +121,12 @@ def test_a_noise_that_is_estimated_beside_many_limits_is_warned_of():
         run(sk.Adaptive(estimate_noise=True), problem=problem)
 
 
+def test_a_run_that_fails_is_no_prediction_below_a_limit():
+    limits = np.arange(40) < 5
+    result = run(ADAPTIVE, Counted(period=7), base_problem(data=DATA + limits * 9, censored=limits))
+    assert_allclose(result.mean, TRUTH, atol=2 * CLOSE)
+
+
 def test_a_reading_that_becomes_a_limit_and_back_reuses_the_runs(tmp_path):
     below, paths = DATA < -0.5, [tmp_path / "1.npz", tmp_path / "2.npz"]
     problems = base_problem(), base_problem(data=np.where(below, -0.5, DATA), censored=below)

@@ -172,8 +172,11 @@ def test_a_noisy_model_is_still_the_same_and_a_failed_repeat_is_tried_again(tmp_
         return bent(u) + rng.normal(0, 0.01, 40)
 
     run(ADAPTIVE, noisy, base_problem(data=np.r_[BENT[:-1], np.nan]), checkpoint=path)
+    # A reuse that ends before it has measured the noise still passes it on.
+    with warnings.catch_warnings(action="ignore"):
+        run(sk.Adaptive(budget=4), noisy, base_problem(data=BENT), reuse=path, checkpoint=tmp_path / "short.npz")
     model = Counted(lambda u: None if len(model.inputs) == 3 else noisy(u))
-    result = run(ADAPTIVE, model, base_problem(data=BENT), reuse=path)
+    result = run(ADAPTIVE, model, base_problem(data=BENT), reuse=tmp_path / "short.npz")
     assert (result.failures, result._reused > 0) == (1, True)
     assert_allclose(result.mean, TRUTH, atol=3 * CLOSE)
 

@@ -43,7 +43,7 @@ class Repeats:
         if not batch.ok[-1] and np.isfinite(self.expected[-1]).any():
             return warning("model changed", outcome="failed")
         misses = row_norms(self._excess(outputs, batch)[:, self.count]).max()
-        if misses > tuning.AUDIBLE * self.noise:
+        if misses > tuning.SURPRISE * self.noise:
             return warning(
                 "model changed", outcome=f"moved its outputs by {misses:.2g} standard deviations of the noise"
             )

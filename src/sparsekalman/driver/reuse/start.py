@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sparsekalman.driver.reuse.repeats import Repeats
 from sparsekalman.driver.vetting import vet
 from sparsekalman.methods.adaptive import formats
 from sparsekalman.methods.adaptive.answer import FINISHED
+from sparsekalman.methods.adaptive.jacobian.differences import NoiseLevel
 from sparsekalman.methods.adaptive.jacobian.measuring import Jacobian
 from sparsekalman.methods.adaptive.method import Adaptive
 from sparsekalman.methods.adaptive.replay import Paused
@@ -118,9 +120,14 @@ def _repeats(match: Match, log: RunLog, starts: list[Array], earlier: Engine, as
     observed, weighted = ~np.isnan(match.old.data.ravel()), earlier.posed(earlier.snapshot)[0]
     count = (match.in_new_order(observed) == 1) | ~np.isnan(match.new.data.ravel())
     weights = np.nan_to_num(match.in_new_order(1 / stated_deviations(weighted, weighted.data)))
-    noise = earlier.snapshot.state.start.leader.noise.size * np.sqrt(max(count.sum() / observed.sum(), 1))  # type: ignore[attr-defined]
+    noise = _noise_size(earlier.snapshot.state) * np.sqrt(max(count.sum() / observed.sum(), 1))
     solver = plain.clip(coordinates.to_solver(np.array(points)))
     return Repeats(solver, expected[: len(points)], weights, count, noise, as_it_was)
+
+
+def _noise_size(state: Any) -> float:
+    """The model's own, under that state's weights."""
+    return float(max(search.noise.size for search in state.start.searches))
 
 
 def _warm(match: Match, log: RunLog | None, old: Paused, new: Paused, repeats: Repeats) -> State:
@@ -131,8 +138,13 @@ def _warm(match: Match, log: RunLog | None, old: Paused, new: Paused, repeats: R
         latest = carrier.jacobian(old.start.leader.measured)
         first = latest and carrier.jacobian(old.start.first)
 
+    # It is measured again, but a checkpoint that ends before then must know it too.
+    ratios = frame.problem.noise.deviations * repeats.weights[reduction(match.new)[0].observed]
+    noise = NoiseLevel(repeats.noise * float(np.sqrt(np.mean(ratios[ratios > 0] ** -2.0))) if ratios.any() else 0.0)
+
     def search(point: Array, known: Jacobian | None) -> Search:
-        return Search.at(frame, frame.to_x(point), np.full(frame.observations, np.nan), known=known)
+        warm = Search.at(frame, frame.to_x(point), np.full(frame.observations, np.nan), known=known)
+        return replace(warm, noise=noise)
 
     return State((search(repeats.points[0], latest), search(repeats.points[1], first)), first=first)
 

@@ -157,7 +157,7 @@ def _secants(at: Iterate, columns: Indices, moves: Array) -> Asking[tuple[Array,
         xs = np.where(np.arange(x.size) == part[:, None], ahead, x)
         changes[start : start + part.size] = (yield from evaluator.run(xs)) - residual
     # Below a detection limit the derivative is zero, even if a step crosses it.
-    changes[:, frame.problem.censored[residual[frame.problem.censored] == 0]] = 0
+    changes[:, frame.problem.censored[residual[frame.problem.censored] == 0]] *= 0
     changes[row_norms(changes) <= tuning.SURPRISE * frame.rounding(residual)] = 0
     changes /= (made := np.where(made == 0, moves, made))[:, None]
     return changes, made

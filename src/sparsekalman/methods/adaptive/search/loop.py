@@ -109,7 +109,7 @@ def _refined(state: State) -> Search:
     ceiling = tuning.CEILING * max(squares(left) / frame.observations, not frame.estimate_noise)
     search = replace(search, stage=FINE, selected=np.inf, ceiling=ceiling + frame.rounding(search.best.residual) ** 2)
     for fit in (one.best for one in state.searches):
-        if fit.score < search.best.score + 2 * tuning.WINDOW and np.isin(fit.free, search.measured.columns).all():
+        if fit.score <= search.best.score + 2 * tuning.WINDOW and np.isin(fit.free, search.measured.columns).all():
             hyper = fit.hyper if frame.learns else fit.hyper.as_stated(frame)
             fits.append(local_fit.rated(search, fit.reopened(hyper)))
     return replace(search, fits=tuple(fits))
