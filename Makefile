@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: all setup test lint bench lock
+.PHONY: all setup test quick lint bench lock
 all: $(INSTALLED)
 	$(BIN)/snakemake --cores all --quiet rules host
 
@@ -10,6 +10,11 @@ setup: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses auto --dist loadgroup
+
+quick: $(INSTALLED)
+	$(BIN)/pytest --numprocesses auto tests/problem tests/results tests/methods/ensemble tests/test_layout.py \
+		$(addprefix tests/driver/test_,reuse.py forecasts.py relative_and_censored.py earlier_formats.py) \
+		$(addprefix tests/external/test_,tables.py series.py loggers.py)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
