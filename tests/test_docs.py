@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from sparsekalman.external import cli
+from sparsekalman.external.study.study import read_study
+from sparsekalman.messages import WARNINGS
 from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables import headline
 
@@ -31,6 +34,9 @@ def test_the_examples_run_and_find_the_truth(page, tmp_path):
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solved") == len(solving) > 0
+    # What the page shows as printed is printed, but for the digits.
+    for shown in re.findall(r"```text\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL):
+        assert re.sub(r"[\d.]+", "#", shown) in re.sub(r"[\d.]+", "#", done.stdout)
 
 
 def test_the_readme_quotes_the_generated_headline():
@@ -48,6 +54,24 @@ def test_a_build_into_the_project_rewrites_the_readme_s_passage_alone(tmp_path, 
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == stale != readme
     headline.write(Store("."), SEEDS)
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == readme
+
+
+def test_the_table_of_warnings_has_one_row_for_each():
+    page = (PROJECT / "docs/warnings.md").read_text(encoding="utf-8")
+    quoted = [cell.strip("… ").split(" … ") for cell in re.findall(r"(?m)^\| ([^*|T][^|]*)\|", page)]
+    found = [[key for key, text in WARNINGS.items() if all(words in text for words in row)] for row in quoted]
+    assert sorted(found) == [[key] for key in sorted(WARNINGS)]
+
+
+def test_the_tutorials_files_are_a_study_that_finds_its_fault(tmp_path, capsys):
+    page = (PROJECT / "docs/tutorial.md").read_text(encoding="utf-8")
+    (tmp_path / "model").mkdir()
+    for name, content in re.findall(r"(?ms)^`([\w/.]+)`\n\n```\w+\n(.*?)```", page):
+        (tmp_path / name).write_text(content, encoding="utf-8")
+    assert read_study(tmp_path / "study.toml", tmp_path / "results").problem.data.size == 33
+    if shutil.which("ngspice"):
+        assert cli.main(["run", str(tmp_path), "--jobs", "2"]) == 0
+        assert re.findall(r"Finding: (\w+)", capsys.readouterr().out) == ["C2"]
 
 
 def test_links_lead_to_files_and_headings():
