@@ -1,5 +1,6 @@
 """Draws from the posterior, their intervals, and what to measure next."""
 
+import re
 import tracemalloc
 import zlib
 from concurrent.futures import ThreadPoolExecutor
@@ -199,3 +200,19 @@ def test_draws_that_cannot_fit_are_refused_before_any_run_and_fewer_open_the_fil
     assert (len(result.predictions), len(model.inputs)) == (10, 0 if stored else 10)
     assert result.evaluations >= searched + max(stored, 10)
     assert_allclose(result.predictions, forward(result.ensemble[:10]))
+
+
+def test_the_summary_says_by_how_much_a_measurement_would_narrow_an_interval():
+    problem = sk.Problem([1, np.nan, np.nan], 1, 1e4, dim=1, names=["rate"], output_names=["a", "b", "c"])
+    summary = sk.solve(lambda u: u * [1, 0.01, 3], problem, hyperprior=None, draws=1000, seed=0).summary()
+    (share,) = re.findall(r"c would narrow the interval of rate by about (\d+)%", summary)
+    # The precision rises from 1 to 1 + 3².
+    assert int(share) == pytest.approx(100 * (1 - 10**-0.5), abs=3)
+    assert "b would" not in summary
+
+
+def test_the_summary_says_which_doubt_a_measurement_would_settle():
+    matrix = np.array([[1, 1, 0], [2, 2, 0], [0, 0, 1], [0, 0, 2], [1, 0, 0]])
+    problem = sk.Problem([1, 2, 0, 0, np.nan], 1e-4, 1.0, names=["a", "b", "c"], bounds=(0, None))
+    summary = sk.solve(matrix.dot, problem, draws=100, seed=0).summary()
+    assert re.search("output 4 would help to settle whether [ab] is active", summary)
