@@ -4,9 +4,11 @@ import fcntl
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections import Counter
 from itertools import product
 from pathlib import Path
@@ -19,6 +21,22 @@ from sparsekalman.paper.store import read_rows
 # One worker builds, and runs them all.
 pytestmark = [pytest.mark.workflow, pytest.mark.xdist_group("workflow")]
 PROJECT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def forking():
+    """The path of forking.py's stand-in for the interpreter. Only Linux can fork safely with these libraries loaded."""
+    if sys.platform != "linux":
+        yield sys.executable
+        return
+    # pytest's own folders have names too long for a socket.
+    with tempfile.TemporaryDirectory() as folder:
+        server, python = [str(Path(__file__).with_name("forking.py")), f"{folder}/socket"], Path(folder, "python")
+        python.write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, "-I", "-S", *server])} "$0" "$@"\n')
+        python.chmod(0o755)
+        with subprocess.Popen([sys.executable, *server], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+            assert process.stdout.readline() == b"ready\n"
+            yield str(python)
 
 
 def snakemake(folder, *arguments, fails=False, python=sys.executable):
@@ -40,16 +58,20 @@ def unpack(folder, *more):
     return folder
 
 
-def planned_runs(folder, *arguments):
-    """The (experiment, method) of each solver job that a build would start."""
-    plan = snakemake(folder, "--dry-run", *arguments)
-    return set(re.findall(r"output: \S*results/runs/(\w+)/\w+/([\w.]+)/", plan)), plan
+@pytest.fixture
+def planned_runs(forking):
+    def planned(folder, *arguments):
+        """The (experiment, method) of each solver job that a build would start, and the whole plan."""
+        plan = snakemake(folder, "--dry-run", *arguments, python=forking)
+        return set(re.findall(r"output: \S*results/runs/(\w+)/\w+/([\w.]+)/", plan)), plan
+
+    return planned
 
 
 @pytest.fixture(scope="module")
-def built(tmp_path_factory):
+def built(tmp_path_factory, forking):
     folder = unpack(tmp_path_factory.mktemp("project"))
-    snakemake(folder)
+    snakemake(folder, python=forking)
     return folder
 
 
@@ -68,14 +90,14 @@ def edit(built):
         os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns))
 
 
-def test_the_quick_config_builds_everything_into_its_own_folder(built):
+def test_the_quick_config_builds_everything_into_its_own_folder(built, planned_runs):
     suffixes = Counter(path.suffix for path in (built / "build/quick/figures").rglob("*.*"))
     assert suffixes == {".png": 16, ".pdf": 16, ".csv": 11, ".tex": 11, ".md": 12}
     assert not (built / "figures").exists()
     rows = read_rows(built / "build/quick/figures/table3_darcy_error.csv")
     assert list(rows[0])[:5] == ["method", "outer_iteration", "printed", "replay", "median"]
     assert [row["outer_iteration"] for row in rows] == ["0", "3", "6"] * 4
-    assert "Nothing to be done" in snakemake(built, "--dry-run")
+    assert "Nothing to be done" in planned_runs(built)[1]
 
 
 def test_the_notebooks_ran_and_their_sources_were_left_alone(built):
@@ -85,30 +107,30 @@ def test_the_notebooks_ran_and_their_sources_were_left_alone(built):
         assert (built / "notebooks" / source.name).read_bytes() == source.read_bytes()
 
 
-def test_one_figure_runs_only_what_it_needs(built):
+def test_one_figure_runs_only_what_it_needs(built, planned_runs):
     runs, _ = planned_runs(built, "fig4_transport_iekf", "--config", "output=build/empty")
     assert runs == {("transport", "iekf"), ("transport", "l1_iekf"), ("transport", "l05_iekf")}
 
 
-def test_editing_a_method_reruns_its_runs_alone(built, edit):
+def test_editing_a_method_reruns_its_runs_alone(built, edit, planned_runs):
     edit("methods/ensemble/teki.py")
     lee = {*product(["linear"], LEE), *product(["darcy"], LEE_ON_DARCY)}
     assert planned_runs(built)[0] == {("linear", "teki"), ("linear_tall", "teki"), *lee}
 
 
-def test_editing_a_model_reruns_its_experiment_alone(built, edit):
+def test_editing_a_model_reruns_its_experiment_alone(built, edit, planned_runs):
     edit("models/darcy.py")
     runs, _ = planned_runs(built, "table3_darcy_error", "table5_linear")
     assert runs == {("darcy", method) for method in (*VANILLA, *SPARSE)}
 
 
-def test_editing_what_a_method_imports_reruns_it(built, edit):
+def test_editing_what_a_method_imports_reruns_it(built, edit, planned_runs):
     edit("methods/ensemble/guards.py")
     methods = {method for _, method in planned_runs(built, "table5_linear")[0]}
     assert methods == {"iekf", "iekf_sl", "teki", *SPARSE, *LEE}
 
 
-def test_editing_a_plot_reruns_no_solver(built, edit):
+def test_editing_a_plot_reruns_no_solver(built, edit, planned_runs):
     edit("paper/figures/style.py")
     edit("paper/labels.py")
     edit("results/plots.py")
@@ -117,12 +139,12 @@ def test_editing_a_plot_reruns_no_solver(built, edit):
     assert "fig6_darcy_iekf" in plan
 
 
-def test_changing_a_setting_reruns_what_uses_it(built):
+def test_changing_a_setting_reruns_what_uses_it(built, planned_runs):
     runs, _ = planned_runs(built, "--config", "linear={vias: {b: 2e-1}}")
     assert runs == set(product(["linear", "linear_tall"], ["vias", "vias_converged"]))
 
 
-def test_the_short_route_builds_figures_1_to_7_alone(built):
+def test_the_short_route_builds_figures_1_to_7_alone(built, planned_runs):
     _, plan = planned_runs(built, "paper_figures", "--config", "output=build/empty")
     assert set(re.findall(r"figures/(\w+?)_[\w/]*\.", plan)) == {f"fig{number}" for number in range(1, 8)}
 
@@ -133,18 +155,18 @@ def test_another_spelling_of_the_interpreter_rebuilds_nothing(built):
 
 
 @pytest.mark.parametrize(("name", "data"), [("4_darcy", ["darcy"]), ("5_adaptive", ["diabetes", "lorenz"])])
-def test_a_notebook_builds_the_data_that_it_reads(built, name, data):
+def test_a_notebook_builds_the_data_that_it_reads(built, name, data, planned_runs):
     folder = built / "build/quick/data/generated"
     away = folder.rename(built / "away")
     try:
         notebook = f"build/quick/results/notebooks/{name}.ipynb"
-        plan = snakemake(built, "--dry-run", "--force", notebook)
+        _, plan = planned_runs(built, "--force", notebook)
     finally:
         away.rename(folder)
     assert set(re.findall(r"output: \S+/generated/(\w+)/0.npz", plan)) == set(data)
 
 
-def test_a_committed_table_with_no_record_is_rebuilt(tmp_path):
+def test_a_committed_table_with_no_record_is_rebuilt(tmp_path, planned_runs):
     folder = unpack(tmp_path, "figures")
     runs, plan = planned_runs(folder, "figures/table1_transport_error.csv", "--config", "output=.")
     assert "rule table1_transport_error" in plan
@@ -170,13 +192,13 @@ def test_a_second_build_is_refused_and_a_lock_ends_with_its_holder(tmp_path):
     assert "Select jobs" not in output
 
 
-def test_the_next_build_rewrites_an_edited_passage(built, tmp_path):
+def test_the_next_build_rewrites_an_edited_passage(built, tmp_path, forking):
     folder = unpack(tmp_path)
     shutil.copytree(built / "build/quick/figures", folder / "figures")
     only = ("headline", "--allowed-rules", "headline", "--config", "output=.")
-    snakemake(folder, *only)
+    snakemake(folder, *only, python=forking)
     readme = (folder / "README.md").read_text(encoding="utf-8")
     (folder / "README.md").write_text(readme.replace("replay to the last digit", "are wrong"), encoding="utf-8")
-    snakemake(folder, *only)
+    snakemake(folder, *only, python=forking)
     assert (folder / "README.md").read_text(encoding="utf-8") == readme
-    assert "Nothing to be done" in snakemake(folder, *only)
+    assert "Nothing to be done" in snakemake(folder, *only, python=forking)
