@@ -1,6 +1,7 @@
 """The base case that most tests share, and closed forms to hold it to."""
 
 import zlib
+from functools import cache
 
 import numpy as np
 
@@ -45,6 +46,12 @@ def run(method, forward=linear, problem=None, **options):
     if not isinstance(method, sk.Adaptive):
         options.setdefault("outer_iterations", 3)
     return sk.solve(forward, problem or base_problem(), method=method, **{"seed": 0, **options})
+
+
+@cache
+def reference(method, forward=linear, **options):
+    """A run that several tests compare theirs with. None may change it."""
+    return run(method, forward, **options)
 
 
 def posterior(matrix, data, noise, prior, mean=0.0):

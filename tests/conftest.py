@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -14,6 +15,18 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The garbage collector would walk all the libraries' objects again and again.
+    gc.freeze()
+
+
+@pytest.fixture
+def unrendered(request, monkeypatch):
+    """A report's plots are made but not turned into pixels, which takes most of its time, unless marked `rendered`."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture(params=METHODS)

@@ -18,6 +18,7 @@ from cases import (
     correlated,
     linear,
     patchy,
+    reference,
     run,
 )
 from numpy.testing import assert_allclose
@@ -60,7 +61,7 @@ def test_ctrl_c_loses_only_the_run_in_flight_and_leaves_one_file(method, path):
     assert sk.Inversion.load(path).evaluations == 14
     model = Counted()
     resumed = run(method, model, checkpoint=path)
-    assert_identical(resumed, run(method))
+    assert_identical(resumed, reference(method))
     assert len(model.inputs) == resumed.evaluations - 14
     assert_identical(run(method, Counted(period=1), checkpoint=path), resumed)
 
@@ -71,7 +72,7 @@ def test_ask_and_tell_go_on_from_the_middle_of_a_batch(method, path):
     inversion, model = sk.Inversion.load(path), Counted()
     while not inversion.done:
         inversion.tell([model(point) for point in inversion.ask()])
-    assert_identical(inversion.result, run(method))
+    assert_identical(inversion.result, reference(method))
     assert len(model.inputs) == inversion.evaluations - 14
 
 
@@ -103,7 +104,7 @@ def kill_at(last, method, path, workers=0):
 
 @pytest.mark.parametrize("workers", [0, 3])
 def test_two_kills_repeat_only_the_runs_in_flight(method, path, workers):
-    unbroken = run(method, patchy)
+    unbroken = reference(method, patchy)
     for last in (unbroken.evaluations // 4, unbroken.evaluations * 2 // 3):
         started = kill_at(last, method, path, workers)
     model = Counted(patchy)
@@ -280,4 +281,4 @@ def test_a_second_writer_is_refused_and_costs_the_first_nothing(path):
         return linear(u)
 
     model = Counted(intruded)
-    assert_identical(run(sk.Adaptive(), model, checkpoint=path), run(sk.Adaptive()))
+    assert_identical(run(sk.Adaptive(), model, checkpoint=path), reference(sk.Adaptive()))

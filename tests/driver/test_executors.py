@@ -11,26 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import DATA, Counted, assert_identical, base_problem, linear, run
+from cases import DATA, Counted, assert_identical, base_problem, linear, reference, run
 from dask import config
 from distributed import Client, LocalCluster
+from driver.sent import Heavy, awkward, blas_threads, crashing, fussy, slow
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import sparsekalman as sk
 
 # The executors are slow to start, so one worker runs these tests.
 pytestmark = pytest.mark.xdist_group("executors")
-
-
-def fussy(u):
-    if u[0] > 1:
-        raise ValueError("out of range")
-    return linear(u)
-
-
-def crashing(u):
-    os._exit(1)
 
 
 def processes():
@@ -89,17 +80,6 @@ def test_a_model_that_cannot_be_sent_is_explained():
         sk.solve(lambda u: DATA, base_problem(), executor=pool)
 
 
-class Awkward(Exception):
-    def __init__(self, code, place):
-        super().__init__(f"{code} at {place}")
-
-
-def awkward(u):
-    if u[0] > 1:
-        raise Awkward(3, "the inlet") if u[1] > 0 else SystemExit(0)
-    return linear(u)
-
-
 SHORT = {"method": sk.IEKFSL(20, 2), "outer_iterations": 1}
 
 
@@ -110,25 +90,10 @@ def test_an_exit_or_an_exception_that_cannot_be_unpickled_is_a_failed_run(execut
     assert result.first_failures == run(forward=awkward, **SHORT).first_failures != ()
 
 
-class Heavy:
-    """Leaves a mark each time that it is unpickled."""
-
-    def __init__(self, marks):
-        self.marks, self.table = marks, np.ones(2**21)
-
-    def __setstate__(self, state):
-        vars(self).update(state)
-        with self.marks.open("a") as file:
-            file.write(".")
-
-    def __call__(self, u):
-        return linear(u) * self.table[0]
-
-
 def test_a_large_model_is_sent_once_to_each_worker(executor, tmp_path):
     marks = tmp_path / "marks"
     marks.touch()
-    assert_identical(run(sk.Adaptive(), Heavy(marks), executor=executor), run(sk.Adaptive()))
+    assert_identical(run(sk.Adaptive(), Heavy(marks), executor=executor), reference(sk.Adaptive()))
     assert marks.stat().st_size <= 2
 
 
@@ -136,12 +101,7 @@ def test_a_model_may_reuse_its_output_on_a_pool():
     buffer = np.zeros(40)
     with ThreadPoolExecutor(1) as pool:
         result = run(sk.Adaptive(), lambda u: np.add(linear(u), 0, out=buffer), executor=pool)
-    assert_identical(result, run(sk.Adaptive()))
-
-
-def slow(u):
-    time.sleep(0.05)
-    return linear(u)
+    assert_identical(result, reference(sk.Adaptive()))
 
 
 @pytest.mark.parametrize("fault", ["shutdown", "restart", "close"])
@@ -191,10 +151,6 @@ def test_an_exit_from_a_signal_handler_stops_the_solve(handler):
     assert len(model.inputs) == 1
 
 
-def blas_threads():
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
-
-
 def test_small_steps_take_one_blas_thread_and_give_the_model_its_threads_back():
     in_steps, in_model = set(), set()
 
@@ -216,7 +172,8 @@ def test_inversions_on_several_threads_leave_the_blas_limit_as_it_was():
     script = """
 from concurrent.futures import ThreadPoolExecutor
 from cases import run
-from driver.test_executors import blas_threads, sk
+from driver.sent import blas_threads
+import sparsekalman as sk
 before = blas_threads()
 with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda _: run(sk.IEKFSL(30, 10), vectorized=True), range(8)))

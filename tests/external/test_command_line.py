@@ -19,6 +19,7 @@ from sparsekalman.external.program import folders
 from sparsekalman.external.study.example.writing import TRUTH
 from sparsekalman.messages import CHOICE, WARNINGS
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 RELEASED = Path(__file__).parents[1] / "stored/v2_study"
 
 
@@ -43,6 +44,7 @@ def assert_solved(folder, names=TRUTH):
     assert found == pytest.approx(dict(zip(names, TRUTH.values(), strict=True)), abs=1)
 
 
+@pytest.mark.rendered
 def test_a_study_with_awkward_names_and_a_gap_is_checked_solved_and_reported(study, capsys):
     for file in ("parameters.csv", "model/input.txt"):
         edit(study / file, "outfall_12", "<b>é$x$")
@@ -183,6 +185,7 @@ def test_version_usage_and_a_missing_extra(capsys, monkeypatch):
     assert "Install the `cli` extra" in capsys.readouterr().err
 
 
+@pytest.mark.rendered
 def test_every_method_has_a_report_with_its_warnings(method, tmp_path):
     with pytest.warns(sk.InversionWarning):
         run(method, problem=base_problem(data=DATA.reshape(4, 10), noise_cov=1e-6)).report(tmp_path / "report.html")
@@ -244,6 +247,7 @@ def test_an_unchanged_file_is_read_only_once(short, monkeypatch):
     assert cli.main(["run", "study.toml"]) == 0
 
 
+@pytest.mark.rendered
 def test_no_old_result_outlasts_a_new_run_that_fails(short):
     assert cli.main(["run", "study.toml"]) == 0
     (short / "results/checkpoint.npz").unlink()

@@ -94,7 +94,7 @@ class Studies:
 
 
 @pytest.fixture
-def study(tmp_path, capsys):
+def study(tmp_path, capsys, unrendered):
     return Studies(tmp_path, capsys)
 
 
@@ -159,6 +159,7 @@ def test_a_check_that_fails_on_its_times_still_warns(study):
     assert re.search("the key start has no effect(.|\n)*only from 0 to 24", said)
 
 
+@pytest.mark.rendered
 def test_run_and_its_report_warn_too_and_spend_no_run_on_it(study):
     data = "Date,flow,remark\n" + "".join(f"{row},<\n" for row in DAILY.splitlines()[1:])
     study.write(data, model_of(cycle, hours=96), output=HOURLY)
@@ -264,6 +265,7 @@ def test_a_true_value_that_looks_like_a_code_is_kept(study):
     study.write("Date,flow\n0,0\n2.5,499.5\n", "t,flow\n0,~0\n1,~700\n2,~999\n3,~0\n").matches()
 
 
+@pytest.mark.rendered
 def test_a_workbook_is_read_with_its_dates_units_and_shares(study):
     book = openpyxl.Workbook()
     sheet = book.create_sheet("June")

@@ -180,7 +180,7 @@ def test_the_example_is_checked_solved_forecast_and_reported(tmp_path, capsys):
     assert cli.main(["check", str(study)]) == 0
     assert len(re.findall(r"^gauge_\d+ ", capsys.readouterr().out, re.MULTILINE)) == 3
     assert cli.main(["run", str(study), "--jobs", "2"]) == 0
-    assert re.search(r"Best to measure next.*\n  gauge_\d+ at .* would narrow", capsys.readouterr().out)
+    assert re.search(r"Best to measure next.*\n  gauge_\d+ at .* would tell most", capsys.readouterr().out)
     found = {row["name"]: float(row["estimate"]) for row in table(tmp_path / "results/parameters.csv") if row["note"]}
     assert found == pytest.approx(TRUTH, abs=1)
     last = table(tmp_path / "results/fit.csv")[-1]
@@ -195,7 +195,7 @@ def test_the_example_is_checked_solved_forecast_and_reported(tmp_path, capsys):
     assert len(page.sources) == 3 + 2
 
 
-def test_rows_without_times_learn_no_drift_but_say_to_give_them(tmp_path, capsys):
+def test_rows_without_times_learn_no_drift_but_say_to_give_them(tmp_path, capsys, unrendered):
     study = Path(
         shutil.copytree(
             Path(__file__).parents[1] / "stored/v2_study", tmp_path / "study", ignore=shutil.ignore_patterns("results")

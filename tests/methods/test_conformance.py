@@ -16,6 +16,7 @@ from cases import (
     linear,
     patchy,
     posterior,
+    reference,
     run,
 )
 from hypothesis import HealthCheck, given, settings
@@ -154,7 +155,7 @@ def test_a_model_may_overwrite_its_argument_and_reuse_its_output(method, vectori
         u[:] = np.nan
         return buffer
 
-    assert_identical(run(method, model, vectorized=vectorized), run(method, vectorized=vectorized))
+    assert_identical(run(method, model, vectorized=vectorized), reference(method, vectorized=vectorized))
 
 
 @EITHER
@@ -169,7 +170,7 @@ def test_units_change_nothing(method, hyperprior):
     units, output_units = np.geomspace(1e-6, 1e6, 12), np.geomspace(1e5, 1e-5, 40)
     problem = base_problem(data=DATA * output_units, noise_cov=1e-4 * output_units**2, prior_cov=units**2)
     scaled = run(method, lambda u: linear(u / units) * output_units, problem, hyperprior=hyperprior)
-    clean = run(method, hyperprior=hyperprior)
+    clean = reference(method, hyperprior=hyperprior)
     assert_allclose(scaled.mean / units, clean.mean, atol=1e-7)
     assert_allclose(scaled.interval() / units, clean.interval(), atol=1e-7)
 
@@ -190,6 +191,14 @@ def test_a_wrong_tell_names_both_shapes_and_loses_nothing(method):
     assert_identical(inversion.result, run(method, outer_iterations=3, vectorized=True))
 
 
+def rounded(u):
+    return np.round(1e4 * linear(u))
+
+
+WHOLE_NUMBERS = {"data": np.round(1e4 * DATA), "noise_cov": np.full(40, 1e4), "prior_cov": np.ones(12)}
+ROUNDED = base_problem(**WHOLE_NUMBERS)
+
+
 @pytest.mark.parametrize(
     "convert",
     [list, np.int64, np.float32, lambda x: x[:, None], lambda x: pd.Series(x, index=np.arange(len(x))[::-1])],
@@ -197,13 +206,9 @@ def test_a_wrong_tell_names_both_shapes_and_loses_nothing(method):
 )
 @pytest.mark.filterwarnings("ignore:the fit is far worse")
 def test_any_array_like_is_the_same_as_float64(method, convert):
-    def model(u):
-        return np.round(1e4 * linear(u))
-
-    plain = {"data": np.round(1e4 * DATA), "noise_cov": np.full(40, 1e4), "prior_cov": np.ones(12)}
-    converted = {name: convert(value) for name, value in plain.items()}
-    result = run(method, lambda u: convert(model(u)), base_problem(**converted))
-    assert_identical(result, run(method, model, base_problem(**plain)))
+    converted = {name: convert(value) for name, value in WHOLE_NUMBERS.items()}
+    result = run(method, lambda u: convert(rounded(u)), base_problem(**converted))
+    assert_identical(result, reference(method, rounded, problem=ROUNDED))
     assert_allclose(result.mean, TRUTH, atol=CLOSE)
 
 
@@ -313,7 +318,7 @@ def test_data_may_have_any_shape(method, vectorized, flat):
     problem = base_problem(data=DATA.reshape(shape), noise_cov=np.full(shape, 1e-4))
     model = linear if flat else lambda u: linear(u).reshape(*u.shape[:-1], *shape)
     result = run(method, model, problem, vectorized=vectorized)
-    assert_identical(result, run(method, vectorized=vectorized))
+    assert_identical(result, reference(method, vectorized=vectorized))
     assert_allclose(result.prediction, linear(result.mean).reshape(shape))
 
 
@@ -366,7 +371,7 @@ def test_a_logarithmic_parameter_is_the_exponential_of_a_plain_one(method, log):
     def plain(u):
         return np.where(problem.log, np.log(u / 50), u - 50)
 
-    result, expected = run(method, lambda u: linear(plain(u)), problem), run(method)
+    result, expected = run(method, lambda u: linear(plain(u)), problem), reference(method)
     assert problem.log[[2, 4]].all()
     assert_allclose(plain(result.mean), expected.mean, atol=1e-6)
     assert_allclose(plain(np.array(result.interval())), expected.interval(), atol=1e-4)
