@@ -92,7 +92,7 @@ class Series:
 
     def whiten(self, rows: Array, hyper: Hyperparameters) -> tuple[Array, float]:
         """Rows (n, k) in this order and with white noise, and the covariance's log determinant."""
-        stacked, volume = self._without_drift(np.vstack([rows.take(self.order, axis=1), self.ones]), hyper)
+        stacked, volume = self._without_drift(np.concatenate([rows.take(self.order, axis=1), self.ones[None]]), hyper)
         if hyper.ratios:
             ratios = np.array(hyper.ratios)[self.kinds]
             stacked, volume = stacked / np.sqrt(ratios), volume + np.log(ratios).sum()

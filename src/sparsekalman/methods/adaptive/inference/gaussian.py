@@ -146,8 +146,8 @@ def _gibbs(root: Array, ends: Array, mode: Array, pushes: Array, scales: Array, 
     for axis in np.tile(axes, (8, 1)) if len(root) > 1 else principal:
         effect, along = axis @ root, white @ axis
         moving = np.abs(effect) > 1e-6 * np.abs(effect).max()
-        limits = (ends[:, None, moving] - (white @ root)[:, moving]) / effect[moving]
-        low, high = np.minimum(limits.min(axis=0).max(axis=1), 0), np.maximum(limits.max(axis=0).min(axis=1), 0)
+        one, other = (ends[:, moving, None] - (white @ root).T[moving]) / effect[moving, None]
+        low, high = np.minimum(np.minimum(one, other).max(0), 0), np.maximum(np.maximum(one, other).min(0), 0)
         shares = (rng.permutation(scales.size) + rng.random(scales.size)) / scales.size
         white += np.outer(scales * truncated_quantile(shares, *(along + np.array([low, high])) / scales) - along, axis)
     return white

@@ -37,8 +37,8 @@ def changes(mode: Mode) -> Array:
     frame, model, size, slab = mode.frame, mode.model, len(mode.support), mode.hyper.slab
     precision, pull, trade = entry_terms(mode)
     variances, values = mode.gaussian.deviations[:size, None] ** 2, mode.values[:size, None]
-    precision = np.vstack([precision + trade**2 / variances, precision]) + 1 / slab
-    pull = np.vstack([pull + trade * values / variances, pull])
+    precision = np.concatenate([precision + trade**2 / variances, precision[None]]) + 1 / slab
+    pull = np.concatenate([pull + trade * values / variances, pull[None]])
 
     def joining(precision: Array, pull: Array, columns: Array) -> Array:
         change = np.log(precision * slab) - pull**2 / precision
@@ -48,7 +48,7 @@ def changes(mode: Mode) -> Array:
             change += 2 * (log_mass(lower / np.sqrt(slab), upper / np.sqrt(slab)) - within)
         return change
 
-    table = np.hstack([joining(precision, pull, model.columns), np.zeros((size + 1, 1))])
+    table = np.concatenate([joining(precision, pull, model.columns), np.zeros((size + 1, 1))], axis=1)
     table[:size] -= joining(1 / variances, values / variances, mode.free[:size, None])
     here = size_cost(frame.candidates, size)
     table[size] += size_cost(frame.candidates, size + 1) - here
@@ -84,10 +84,10 @@ def best_first(starts: list[Mode], patience: int, correction: Correction = lambd
         seen.add(support)
         found[mode] = score = mode.score + correction(mode)
         best, idle = min(best, score), 0 if score < best - tuning.MARGIN else idle + 1
-        table = changes(mode)
-        cut = np.partition(table, min(patience, table.size - 1), axis=None)[: patience + 1].max()
-        for row, column in np.argwhere((table <= cut) & np.isfinite(table)).tolist():
-            heapq.heappush(queue, (min(mode.score, score) + table.item(row, column), next(order), (mode, row, column)))
+        table, base = changes(mode), min(mode.score, score)
+        cut = np.partition(table, last := min(patience, table.size - 1), axis=None)[last]
+        for row, column in np.array(np.nonzero((table <= cut) & np.isfinite(table))).T.tolist():
+            heapq.heappush(queue, (base + table.item(row, column), next(order), (mode, row, column)))
     return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
 
@@ -106,7 +106,7 @@ def sample(found: Scores, correction: Correction, steps: int) -> Scores:
             table[np.arange(size), mode.positions[:size]] = table[-1, -1] = 0
             odds = np.exp((table.min(axis=1, keepdims=True) - table) / 2)
             # A larger support picks each of its rows less often, and detailed balance must make up for that.
-            odds[:, -1] *= 1 + 1 / np.r_[np.full(size, size), size + 1]
+            odds[:, -1] *= 1 + 1 / np.array([size] * size + [size + 1])
             seen[support] = mode, mode.score + correction(mode), table, np.cumsum(odds, axis=1)
         return seen[support]
 
