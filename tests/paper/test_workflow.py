@@ -31,7 +31,7 @@ def forking():
         return
     # pytest's own folders have names too long for a socket.
     with tempfile.TemporaryDirectory() as folder:
-        server, python = [str(Path(__file__).with_name("forking.py")), f"{folder}/socket"], Path(folder, "python")
+        server, python = [str(PROJECT / "tests/forking.py"), f"{folder}/socket"], Path(folder, "python")
         python.write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, "-I", "-S", *server])} "$0" "$@"\n')
         python.chmod(0o755)
         with subprocess.Popen([sys.executable, *server], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
