@@ -1,7 +1,7 @@
-"""A stand-in for `python -m` that forks from a process which has already loaded the libraries.
+"""A stand-in for `python -m` and `python -c` that forks from a process which has already loaded the libraries.
 
-Loading them takes longer than most of the quick config's 285 jobs do. Each job is still a process of its own, and
-imports the project afresh. Run with an address, this file is the server. With further arguments it is the client.
+Loading them takes longer than most of the tests' programs and the workflow's quick jobs do. Each is still a process of
+its own, and imports the project afresh. Given an address, this file is the server, and given more, the client.
 """
 
 import marshal
@@ -15,19 +15,24 @@ LIBRARIES = (
     "matplotlib.figure",
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
+    "matplotlib.pyplot",
+    "distributed",
     "nbclient",
     "snakemake.cli",
 )
 
 
 def call(address, *arguments):
-    """Hand over this process's streams, folder and environment, and give the module's exit status."""
+    """Hand over this process's streams, folder and environment, and give the program's exit status."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.connect(address)
         socket.send_fds(connection, [b"."], [0, 1, 2])
         connection.sendall(marshal.dumps((arguments, os.getcwd(), dict(os.environ))))  # noqa: PTH109
         connection.shutdown(socket.SHUT_WR)
-        return int(connection.recv(8) or 1)
+        if not (status := connection.recv(8)):
+            # Only a program that was killed gives none.
+            os.kill(os.getpid(), 9)
+        return int(status)
 
 
 def serve(address):
@@ -42,7 +47,7 @@ def serve(address):
         max_children = request_queue_size = 1000
 
         def finish_request(self, request, _):
-            request.sendall(str(run_module(request)).encode())
+            request.sendall(str(run(request)).encode())
 
     for name in LIBRARIES:
         importlib.import_module(name)
@@ -53,22 +58,26 @@ def serve(address):
             server.handle_request()
 
 
-def run_module(connection):
+def run(connection):
     import runpy
     import traceback
+    import types
 
     for stream, given in enumerate(socket.recv_fds(connection, 1, 3)[1]):
         os.dup2(given, stream)
-    (stand_in, flag, module, *sys.argv[1:]), folder, environment = marshal.load(connection.makefile("rb"))
+    (stand_in, flag, program, *sys.argv[1:]), folder, environment = marshal.load(connection.makefile("rb"))
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
     sys.path[:1] = [folder, *filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))]
-    if module == "snakemake":
+    if program == "snakemake":
         sys.executable = stand_in
     try:
-        assert flag == "-m"
-        runpy.run_module(module, run_name="__main__", alter_sys=True)
+        if flag == "-m":
+            runpy.run_module(program, run_name="__main__", alter_sys=True)
+        else:
+            sys.modules["__main__"] = main = types.ModuleType("__main__")
+            exec(program, vars(main))
     except SystemExit as end:
         return end.code or 0
     except Exception:

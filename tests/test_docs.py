@@ -1,7 +1,6 @@
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -23,7 +22,7 @@ def python_blocks(page):
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/your-own-model.md", *(f"tests/stored/v{n}_examples.md" for n in (1, 2, 3))]
 )
-def test_the_examples_run_and_find_the_truth(page, tmp_path):
+def test_the_examples_run_and_find_the_truth(page, tmp_path, forking):
     blocks = python_blocks(page)
     solving = [block for block in blocks if "sk.solve(" in block or "sk.Inversion(" in block]
     check = "assert result.active.tolist() == [3, 17]; print('solved')\n"
@@ -31,7 +30,7 @@ def test_the_examples_run_and_find_the_truth(page, tmp_path):
     program = "".join(f"result = None\n{block}{check}" if block in solving else block for block in blocks)
     if "stored" in page:
         program += python_blocks("tests/stored/plots_of_tables.md")[0]
-    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run([forking, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solved") == len(solving) > 0
     # What the page shows as printed is printed, but for the digits.

@@ -94,16 +94,20 @@ run({method!r}, model, checkpoint={path!r}, executor=ThreadPoolExecutor({workers
 """
 
 
-def kill_at(last, method, path, workers=0):
-    """Gives the runs started so far, in all calls for this path."""
-    log = path.with_suffix(".log")
-    program = KILLED.format(log=str(log), last=last, method=method, path=str(path), workers=workers)
-    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[1]).returncode == -9
-    return log.stat().st_size
+@pytest.fixture
+def kill_at(forking):
+    def kill(last, method, path, workers=0):
+        """Gives the runs started so far, in all calls for this path."""
+        log = path.with_suffix(".log")
+        program = KILLED.format(log=str(log), last=last, method=method, path=str(path), workers=workers)
+        assert subprocess.run([forking, "-c", program], cwd=Path(__file__).parents[1]).returncode == -9
+        return log.stat().st_size
+
+    return kill
 
 
 @pytest.mark.parametrize("workers", [0, 3])
-def test_two_kills_repeat_only_the_runs_in_flight(method, path, workers):
+def test_two_kills_repeat_only_the_runs_in_flight(method, path, workers, kill_at):
     unbroken = reference(method, patchy)
     for last in (unbroken.evaluations // 4, unbroken.evaluations * 2 // 3):
         started = kill_at(last, method, path, workers)
@@ -112,7 +116,7 @@ def test_two_kills_repeat_only_the_runs_in_flight(method, path, workers):
     assert 2 <= started + len(model.inputs) - unbroken.evaluations <= 2 * max(workers, 1)
 
 
-def test_a_torn_journal_loses_one_run_and_deleting_the_checkpoint_starts_afresh(path):
+def test_a_torn_journal_loses_one_run_and_deleting_the_checkpoint_starts_afresh(path, kill_at):
     kill_at(10, sk.Adaptive(), path)
     journal = path.with_name("run.npz.journal")
     assert sk.Inversion.load(path).evaluations == 9

@@ -179,5 +179,6 @@ with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda _: run(sk.IEKFSL(30, 10), vectorized=True), range(8)))
 assert blas_threads() == before
 """
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    # Without the timeout, idle threads would spin for most of this test.
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2", "OPENBLAS_THREAD_TIMEOUT": "4"}
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], env=environment, check=True)

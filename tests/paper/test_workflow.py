@@ -4,11 +4,9 @@ import fcntl
 import json
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections import Counter
 from itertools import product
 from pathlib import Path
@@ -21,22 +19,6 @@ from sparsekalman.paper.store import read_rows
 # One worker builds, and runs them all.
 pytestmark = [pytest.mark.workflow, pytest.mark.xdist_group("workflow")]
 PROJECT = Path(__file__).parents[2]
-
-
-@pytest.fixture(scope="module")
-def forking():
-    """The path of forking.py's stand-in for the interpreter. Only Linux can fork safely with these libraries loaded."""
-    if sys.platform != "linux":
-        yield sys.executable
-        return
-    # pytest's own folders have names too long for a socket.
-    with tempfile.TemporaryDirectory() as folder:
-        server, python = [str(PROJECT / "tests/forking.py"), f"{folder}/socket"], Path(folder, "python")
-        python.write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, "-I", "-S", *server])} "$0" "$@"\n')
-        python.chmod(0o755)
-        with subprocess.Popen([sys.executable, *server], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-            assert process.stdout.readline() == b"ready\n"
-            yield str(python)
 
 
 def snakemake(folder, *arguments, fails=False, python=sys.executable):
