@@ -20,9 +20,18 @@ def main():
         inside = ((lower <= truth) & (truth <= upper))[truth > 0]
         ours, best = (np.sum((model(u) - problem.data) ** 2) / NOISE**2 for u in (result.mean, truth))
         terms = f"{result.active.size} ({inside.size})"
-        rows.append([seed, f"{ours - best:.1f}", terms, inside.sum(), f"{result.evaluations:,}", result.stop_reason])
+        runs = f"{result.evaluations:,}"
+        rows.append([seed, f"{ours - best:,.1f}", terms, inside.sum(), runs, len(result.warnings)])
         covered += inside.tolist()
-    print_table(["seed", "χ² over the truth's", "terms (true)", "leaks in their interval", "model runs", "stop"], rows)
+    header = [
+        "seed",
+        "χ² less the truth's",
+        "leaks found (true)",
+        "true leaks in their interval",
+        "model runs",
+        "warnings",
+    ]
+    print_table(header, rows)
     print(f"{np.mean(covered):.0%} of the {len(covered)} true leaks lie in their junction's interval.")
 
 
