@@ -90,8 +90,7 @@ class Posterior:
         merged = (group[0]._replace(weight=sum(one.weight for one in group)) for group in groups.values())
         self.explanations = sorted(merged, key=lambda one: -one.weight)
         self.probabilities = np.array([one.weight for one in self.explanations])
-        columns = self.mode.model.columns
-        self.members = np.array([np.isin(columns, list(one.mode.support)) for one in self.explanations])
+        self.members = np.array([np.isin(self.mode.model.columns, list(one.mode.support)) for one in self.explanations])
 
     def inclusion(self) -> Array:
         """For each column, the probability that it is active."""

@@ -3,7 +3,6 @@
 import heapq
 from collections import Counter
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 from scipy.special import logsumexp
@@ -70,24 +69,24 @@ def best_first(starts: list[Mode], patience: int, correction: Correction = lambd
 
     It ends after `patience` supports in a row bring no gain, or once the rest are outside Occam's window.
     """
-    order = count()
-    queue: list[tuple[float, int, Mode | tuple[Mode, int, int]]] = [(-np.inf, next(order), one) for one in starts]
+    # A move waits with the rank, in order of finding, of the support that it is made from. A start has rank 0.
+    queue = [(-np.inf, 0, number, 0, one) for number, one in enumerate(starts)]
     found: Scores = {}
     best, idle, seen = np.inf, 0, set[Support]()
     while queue and (idle < patience or np.isinf(queue[0][0])):
-        predicted, _, entry = heapq.heappop(queue)
-        if (support := entry.support if isinstance(entry, Mode) else moved(*entry)) in seen:
+        predicted, rank, row, column, origin = heapq.heappop(queue)
+        if (support := moved(origin, row, column) if rank else origin.support) in seen:
             continue
         if predicted > best + tuning.WINDOW and idle > patience // 8:
             break
-        mode = entry if isinstance(entry, Mode) else Mode(starts[0].objective, support)
+        mode = Mode(starts[0].objective, support) if rank else origin
         seen.add(support)
         found[mode] = score = mode.score + correction(mode)
         best, idle = min(best, score), 0 if score < best - tuning.MARGIN else idle + 1
         table, base = changes(mode), min(mode.score, score)
         cut = np.partition(table, last := min(patience, table.size - 1), axis=None)[last]
         for row, column in np.array(np.nonzero((table <= cut) & np.isfinite(table))).T.tolist():
-            heapq.heappush(queue, (base + table.item(row, column), next(order), (mode, row, column)))
+            heapq.heappush(queue, (base + table.item(row, column), len(found), row, column, mode))
     return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
 
