@@ -192,3 +192,15 @@ def test_replicates_do_not_let_the_inactive_parameters_take_over_from_terms():
     result = sk.solve(lambda u: u @ matrix, sk.Problem(data, 0.1**2, 1.0, dim=30), seed=0)
     assert np.mean((result.prediction - data) ** 2) < 2 * 0.1**2
     assert any("cannot fix the support" in one for one in result.warnings)
+
+
+def test_two_swaps_that_the_jacobian_misjudges_are_also_tried_together():
+    rng = np.random.default_rng(0)
+    first, second, *own = rng.standard_normal((4, 40))
+
+    def model(u):
+        # Parameters 1 and 3 differ from 0 and 2 only while they are small, which is where the Jacobian is measured.
+        return (u[0] + u[1]) * first + (u[2] + u[3]) * second + 0.004 * (u * np.exp(-50 * u**2))[[1, 3]] @ own + u[4]
+
+    result = sk.solve(model, sk.Problem(first + second, 1e-4, 1.0, dim=5), seed=0)
+    assert np.ptp(result.inclusion[:4]) < 0.05

@@ -117,14 +117,19 @@ def _doubtful_swaps(scorer: Corrected) -> list[Mode]:
 
     That share halves with each distant fit, down to a few times the most that those have shown.
     """
-    mode, effects = scorer.first, scorer.places * scorer.sizes
+    mode, effects, allowance = scorer.first, scorer.places * scorer.sizes, tuning.WINDOW / 2
     reach, surprises = np.sum((effects - effects[0]) ** 2, axis=1), np.array(list(scorer.surprises.values()))
     shown = (4 * np.abs(surprises - surprises[0]) / (reach + 1))[reach > 100]
     leeway = np.clip(shown.max(initial=0), tuning.LEEWAY / 2.0**shown.size, tuning.LEEWAY)
-    allowed = tuning.WINDOW / 2 + leeway * effects[0, mode.positions[: len(mode.support)], None] ** 2
+    allowed = allowance + leeway * effects[0, mode.positions[: len(mode.support)], None] ** 2
     hope = supports.changes(mode)[:-1, :-1] / allowed
     order = np.argsort(hope, axis=None)[: min(np.sum(hope < 1), tuning.MOST_FITS)].tolist()
-    return [Mode(mode.objective, supports.moved(mode, *divmod(position, hope.shape[1]))) for position in order]
+    # Two swaps that contend, and did better than the linear model said, may contend together too.
+    near = (one for one in scorer.modes if scorer(one) - scorer(mode) < min(mode.score - one.score + allowance, -1))
+    swaps = [one.support ^ mode.support for one in near]
+    pairs = [mode.support ^ one ^ other for one in swaps for other in swaps if not one & other]
+    singles = [supports.moved(mode, *divmod(position, hope.shape[1])) for position in order]
+    return [Mode(mode.objective, support) for support in dict.fromkeys(pairs + singles)]
 
 
 def posterior(search: Search) -> tuple[Posterior, Indices]:
