@@ -27,7 +27,7 @@ def main():
         "seed",
         "χ² less the truth's",
         "leaks found (true)",
-        "true leaks in their interval",
+        "leaks in their interval",
         "model runs",
         "warnings",
     ]
