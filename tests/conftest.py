@@ -12,6 +12,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests start hundreds of interpreters. Each would compile the source anew, or go through a version manager's shim.
 os.environ["PYTHONDONTWRITEBYTECODE"] = ""
 os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+# Dask's workers then load its libraries once for all.
+os.environ["DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"] = "forkserver"
 
 import pytest
 from cases import METHODS
@@ -19,6 +21,14 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # One worker then starts forking.py's server.
+    for item in items:
+        if "forking" in item.fixturenames and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("workflow"))
 
 
 def pytest_collection_finish():

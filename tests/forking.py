@@ -1,7 +1,7 @@
 """A stand-in for `python -m` and `python -c` that forks from a process which has already loaded the libraries.
 
 Loading them takes longer than most of the tests' programs and the workflow's quick jobs do. Each is still a process of
-its own, and imports the project afresh. Given an address, this file is the server, and given more, the client.
+its own. Given an address, this file is the server, and given more, the client.
 """
 
 import marshal
@@ -19,6 +19,7 @@ LIBRARIES = (
     "distributed",
     "nbclient",
     "snakemake.cli",
+    "sparsekalman.paper.experiments.runs",
 )
 
 
@@ -40,6 +41,7 @@ def serve(address):
     # The client must start quickly, so it does without these.
     import gc
     import importlib
+    import io
     import select
     import socketserver
 
@@ -51,6 +53,10 @@ def serve(address):
 
     for name in LIBRARIES:
         importlib.import_module(name)
+    # The first figure with a formula also builds a parser.
+    figure = sys.modules["matplotlib.figure"].Figure()
+    figure.text(0, 0, "$u$")
+    figure.savefig(io.BytesIO())
     gc.freeze()
     with Server(address, None) as server:
         print("ready", flush=True)
@@ -72,6 +78,9 @@ def run(connection):
     sys.path[:1] = [folder, *filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))]
     if program == "snakemake":
         sys.executable = stand_in
+        # The workflow must see the source files of its own folder, which tests edit.
+        for name in [name for name in sys.modules if name.startswith("sparsekalman")]:
+            del sys.modules[name]
     try:
         if flag == "-m":
             runpy.run_module(program, run_name="__main__", alter_sys=True)

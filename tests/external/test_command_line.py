@@ -8,6 +8,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cases import DATA, Counted, base_problem, run
 from distributed import LocalCluster
@@ -29,6 +30,9 @@ def study(tmp_path, monkeypatch):
     shutil.copytree(RELEASED, tmp_path / "a study", ignore=shutil.ignore_patterns("results"))
     edit(tmp_path / "a study/study.toml", "budget = 20\n", "")
     edit(tmp_path / "a study/study.toml", "python3", f"'{sys.executable}' -I -S")
+    # Loading pathlib would take most of each run's time.
+    edit(tmp_path / "a study/model/simulate.py", "from pathlib import Path", "")
+    edit(tmp_path / "a study/model/simulate.py", 'Path("input.txt").read_text()', 'open("input.txt").read()')
     monkeypatch.chdir(tmp_path / "a study")
     return tmp_path / "a study"
 
@@ -338,6 +342,17 @@ def test_a_code_for_a_missing_value_is_pointed_out(short, capsys):
     for command in ("check", "run"):
         assert cli.main([command, "study.toml"]) == 0
         assert "-9999 of gauge_20 looks like a code for a missing value" in capsys.readouterr().out
+
+
+def test_rows_without_times_learn_no_drift_but_say_to_give_them(study, capsys):
+    rows = table(study / "observations.csv")
+    drifted = (f"{row['name']},{float(row['value']) + 0.1 * np.sin(n / 1.7):.4f},0.03\n" for n, row in enumerate(rows))
+    (study / "observations.csv").write_text("name,value,sd\n" + "".join(drifted))
+    edit(study / "parameters.csv", "lower", "lower,inactive_sd")
+    edit(study / "parameters.csv", ",30,0", ",30,0,0")
+    assert cli.main(["run", "study.toml", "--jobs", "2"]) == 0
+    assert "give the observations as time series" in capsys.readouterr().out
+    assert sk.Inversion.load(study / "results/checkpoint.npz").result.errors.correlation == 0
 
 
 def test_no_advice_names_what_only_python_has():

@@ -2,9 +2,6 @@
 
 import datetime
 import re
-import shutil
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -193,26 +190,6 @@ def test_the_example_is_checked_solved_forecast_and_reported(tmp_path, capsys):
     ]
     assert places == sorted(places)
     assert len(page.sources) == 3 + 2
-
-
-def test_rows_without_times_learn_no_drift_but_say_to_give_them(tmp_path, capsys, unrendered):
-    study = Path(
-        shutil.copytree(
-            Path(__file__).parents[1] / "stored/v2_study", tmp_path / "study", ignore=shutil.ignore_patterns("results")
-        )
-    )
-    rows = table(study / "observations.csv")
-    drifted = (f"{row['name']},{float(row['value']) + 0.1 * np.sin(n / 1.7):.4f},0.03\n" for n, row in enumerate(rows))
-    (study / "observations.csv").write_text("name,value,sd\n" + "".join(drifted))
-    parameters = (study / "parameters.csv").read_text()
-    (study / "parameters.csv").write_text(parameters.replace("lower", "lower,inactive_sd").replace(",30,0", ",30,0,0"))
-    settings = (
-        (study / "study.toml").read_text().replace("budget = 20", "").replace("python3", f"'{sys.executable}' -I -S")
-    )
-    (study / "study.toml").write_text(settings)
-    assert cli.main(["run", str(study), "--jobs", "2"]) == 0
-    assert "give the observations as time series" in capsys.readouterr().out
-    assert sk.Inversion.load(study / "results/checkpoint.npz").result.errors.correlation == 0
 
 
 @pytest.mark.filterwarnings("error")

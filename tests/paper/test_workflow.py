@@ -162,14 +162,14 @@ def test_jobs_run_the_projects_own_source_and_a_failed_one_shows_its_log(tmp_pat
     assert "ValueError: the edited copy" in snakemake(folder, "trajectories", "--quiet", "rules", "host", fails=True)
 
 
-def test_a_second_build_is_refused_and_a_lock_ends_with_its_holder(tmp_path):
+def test_a_second_build_is_refused_and_a_lock_ends_with_its_holder(tmp_path, forking):
     folder = unpack(tmp_path)
     (folder / "build/quick/results").mkdir(parents=True)
     with (folder / "build/quick/results/build.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        assert "Another build is writing" in snakemake(folder, "settings", fails=True)
+        assert "Another build is writing" in snakemake(folder, "settings", fails=True, python=forking)
     assert not (folder / "build/quick/results/settings.json").exists()
-    output = snakemake(folder, "settings", "--quiet", "rules", "host")
+    output = snakemake(folder, "settings", "--quiet", "rules", "host", python=forking)
     assert "1 of 1 steps (100%) done" in output.splitlines()
     assert "Select jobs" not in output
 
