@@ -73,6 +73,14 @@ def assert_identical(first, second):
     assert (first.evaluations, first.failures) == (second.evaluations, second.failures)
 
 
+def assert_consistent(result):
+    """The estimate agrees with its findings and inclusion probabilities. Every prior mean must be zero."""
+    assert np.all(result.inclusion[result.active] > 0)
+    for finding in result.findings:
+        assert finding.total[0] <= result.mean[finding.members].sum() <= finding.total[1]
+        assert np.isin(finding.members, result.active).any()
+
+
 class Counted:
     """A model that records its inputs, and fails in the given way at every `period`-th run."""
 

@@ -206,8 +206,7 @@ def test_the_fit_has_a_panel_for_each_series_or_the_worst(count, tmp_path):
     ax = result.plot_estimate()
     assert ax.get_ylabel() == "change, in prior standard deviations"
     assert max(len(label.get_text()) for label in ax.get_xticklabels()) < 30
-    for drawn in (figure, ax.figure):
-        drawn.canvas.draw()
+    ax.figure.canvas.draw()
     assert result.plot_convergence().lines[0].get_xdata()[-1] == result.evaluations
     pyplot.close("all")
     result.report(tmp_path / "report.html")

@@ -1,6 +1,18 @@
 import numpy as np
 import pytest
-from cases import CLOSE, DATA, MATRIX, NOISE, TRUTH, Counted, base_problem, correlated, linear, posterior
+from cases import (
+    CLOSE,
+    DATA,
+    MATRIX,
+    NOISE,
+    TRUTH,
+    Counted,
+    assert_consistent,
+    base_problem,
+    correlated,
+    linear,
+    posterior,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import least_squares, lsq_linear
@@ -77,9 +89,9 @@ def test_intervals_cover_at_their_level(bend):
         matrix, truth = rng.standard_normal((30, 50)), np.zeros(50)
         truth[:3] = rng.choice([-1, 1], 3) * rng.uniform(0.5, 1.5, 3)
         problem = sk.Problem(bend(matrix @ truth) + 0.02 * rng.standard_normal(30), 4e-4, 1.0, dim=50)
-        lower, upper = sk.solve(
-            lambda u, matrix=matrix: bend(u @ matrix.T), problem, vectorized=True, seed=seed
-        ).interval()
+        result = sk.solve(lambda u, matrix=matrix: bend(u @ matrix.T), problem, vectorized=True, seed=seed)
+        assert_consistent(result)
+        lower, upper = result.interval()
         inside.append((lower <= truth) & (truth <= upper))
         widths.append(upper - lower)
     assert 0.9 <= np.mean(inside, axis=0)[:3].mean() < 0.995

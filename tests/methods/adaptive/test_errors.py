@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 import pytest
-from cases import DATA, MATRIX, NOISE, TRUTH, Counted, assert_identical, base_problem, linear, run
+from cases import DATA, MATRIX, NOISE, TRUTH, Counted, assert_consistent, assert_identical, base_problem, linear, run
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
@@ -69,6 +69,7 @@ def test_intervals_and_inclusion_are_calibrated_under_the_models_own_prior(bound
         noise = (level or 1) * robustness.drifting(rng, (20, 3), drift) + offset * rng.standard_normal(3)
         problem = sk.Problem(matrix @ truth + 0.1 * noise, 0.01, 1.0, dim=12, bounds=(0, None) if bounded else None)
         result = sk.solve(lambda u, matrix=matrix: matrix @ u, problem, seed=seed)
+        assert_consistent(result)
         lower, upper = result.interval()
         inside += ((lower <= truth) & (truth <= upper))[support].tolist()
         inclusion, active = inclusion + result.inclusion.tolist(), active + support.tolist()

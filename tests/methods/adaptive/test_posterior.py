@@ -5,8 +5,8 @@ from math import comb
 
 import numpy as np
 import pytest
-from cases import MATRIX, Counted, base_problem, linear
-from hypothesis import given
+from cases import MATRIX, Counted, assert_consistent, base_problem, linear
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -111,6 +111,8 @@ def test_a_findings_total_is_conditional_on_its_being_there():
     assert_allclose(finding.total, 3.7 + np.array([-1.96, 1.96]), atol=0.4)
 
 
+# The tests of calibration and coverage check the same on their solves.
+@settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), budget=st.sampled_from([None, 25]), hyperprior=st.sampled_from([0.5, (1, 0.1)]))
 def test_the_estimate_agrees_with_its_findings_and_inclusion(seed, budget, hyperprior):
     rng = np.random.default_rng(seed)
@@ -118,11 +120,7 @@ def test_the_estimate_agrees_with_its_findings_and_inclusion(seed, budget, hyper
     data = np.tanh(matrix[:, :2].sum(axis=1) / 4) + rng.normal(0, 0.1, 12)
     problem = sk.Problem(data, 0.01, 1.0, dim=10, bounds=(rng.choice([-np.inf, 0]), None))
     options = {"method": sk.Adaptive(budget=budget), "hyperprior": sk.Lp(*np.atleast_1d(hyperprior)), "seed": seed}
-    result = sk.solve(lambda u: np.tanh(matrix @ u / 4), problem, **options)
-    assert np.all(result.inclusion[result.active] > 0)
-    for finding in result.findings:
-        assert finding.total[0] <= result.mean[finding.members].sum() <= finding.total[1]
-        assert np.isin(finding.members, result.active).any()
+    assert_consistent(sk.solve(lambda u: np.tanh(matrix @ u / 4), problem, **options))
 
 
 def test_the_priors_size_counts_only_if_nothing_is_active():
