@@ -9,8 +9,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sparsekalman.arrays import Array, Mask
 from sparsekalman.driver.outputs import Shape, Told, as_output, as_told, describe
 from sparsekalman.errors import SetupError
@@ -81,7 +79,7 @@ def attempt(forward: Forward, points: Array, shape: Shape, vectorized: bool) -> 
             output = output[0]
         if isinstance(output, Exception):
             raise output
-        return Told(np.atleast_2d(as_output("forward's output", output, shape)))
+        return Told(as_output("forward's output", output, shape)[None])
     except (Exception, SystemExit) as error:
         if isinstance(error, SetupError) or (isinstance(error, SystemExit) and _is_from_a_signal_handler(error)):
             raise
