@@ -43,7 +43,7 @@ def answer(state: State, count: int, rng: np.random.Generator) -> Estimate:
     inclusion = np.where(frame.sparse, (search.best.size + 1) / (frame.candidates + 2), 1.0)
     if frame.gives_zeros and (seen := search.jacobian.rows.any(axis=1)).any():
         inclusion[columns[seen]] = posterior.inclusion()[seen]
-    sets = [CredibleSet(one, chance, np.asarray(drawn[:, one].any(1))) for one, chance in posterior.credible_sets()]
+    sets = [CredibleSet(one, chance, np.any(drawn[:, one], axis=1)) for one, chance in posterior.credible_sets()]
     hyper, layout = posterior.mode.hyper, frame.problem.arrangement
     levels = np.sqrt(hyper.level * np.array(hyper.ratios or np.ones(len(layout.kind_names))))
     scale = float(np.sqrt(np.mean(levels[layout.kinds] ** 2))) if frame.estimate_noise else 1.0
