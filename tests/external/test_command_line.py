@@ -192,7 +192,7 @@ def test_version_usage_and_a_missing_extra(capsys, monkeypatch):
 @pytest.mark.rendered
 def test_every_method_has_a_report_with_its_warnings(method, tmp_path):
     with pytest.warns(sk.InversionWarning):
-        run(method, problem=base_problem(data=DATA.reshape(20, 2), noise_cov=1e-6)).report(tmp_path / "report.html")
+        run(method, problem=base_problem(data=DATA.reshape(4, 10), noise_cov=1e-6)).report(tmp_path / "report.html")
     assert "The fit is far worse" in Page(tmp_path / "report.html").text
 
 

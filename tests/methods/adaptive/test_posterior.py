@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 import pytest
 from cases import MATRIX, Counted, assert_consistent, base_problem, linear
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -111,8 +111,6 @@ def test_a_findings_total_is_conditional_on_its_being_there():
     assert_allclose(finding.total, 3.7 + np.array([-1.96, 1.96]), atol=0.4)
 
 
-# The tests of calibration and coverage check the same on their solves.
-@settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), budget=st.sampled_from([None, 25]), hyperprior=st.sampled_from([0.5, (1, 0.1)]))
 def test_the_estimate_agrees_with_its_findings_and_inclusion(seed, budget, hyperprior):
     rng = np.random.default_rng(seed)
