@@ -1,3 +1,4 @@
+import ast
 import re
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ from sparsekalman.paper.store import Store
 from sparsekalman.paper.tables import headline
 
 PROJECT = Path(__file__).parents[1]
+MANUAL = "docs/your-own-model.md"
 SEEDS = {"transport": 20, "darcy": 10}
 
 
@@ -19,16 +21,22 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (PROJECT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/your-own-model.md", *(f"tests/stored/v{n}_examples.md" for n in (1, 2, 3))]
-)
+def programs(page):
+    return {ast.dump(ast.parse(block)) for block in python_blocks(page)}
+
+
+# A release whose examples all still stand in the manual is tested with the manual.
+RELEASES = [f"tests/stored/{page.name}" for page in sorted(PROJECT.glob("tests/stored/v*_examples.md"))]
+
+
+@pytest.mark.parametrize("page", ["README.md", MANUAL, *(one for one in RELEASES if programs(one) - programs(MANUAL))])
 def test_the_examples_run_and_find_the_truth(page, tmp_path, forking):
     blocks = python_blocks(page)
     solving = [block for block in blocks if "sk.solve(" in block or "sk.Inversion(" in block]
     check = "assert result.active.tolist() == [3, 17]; print('solved')\n"
     # Each is checked on its own result, however deeply that is indented.
     program = "".join(f"result = None\n{block}{check}" if block in solving else block for block in blocks)
-    if "stored" in page:
+    if page == MANUAL:
         program += python_blocks("tests/stored/plots_of_tables.md")[0]
     done = subprocess.run([forking, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
