@@ -1,5 +1,7 @@
 """What every method must get right. A warning that a test does not expect fails it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +30,8 @@ from scipy.optimize import nnls
 import sparsekalman as sk
 
 properties = settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
+# For the tests of a method's answer: an ensemble's thousands of single calls would take as long as its steps.
+batched = partial(run, vectorized=True)
 EITHER = pytest.mark.parametrize("hyperprior", [sk.Lp(0.5), None], ids=["sparse", "vanilla"])
 
 
@@ -47,8 +51,9 @@ def test_the_clean_answer_is_the_truth_and_every_run_is_counted(method):
 )
 @pytest.mark.filterwarnings("ignore:the fit is far worse")
 def test_every_hyperprior_works(method, hyperprior):
+    result = batched(method, hyperprior=hyperprior)
     # ℓ1 also shrinks each entry by the threshold, and under it IEKF's 60 members add sampling error.
-    assert_allclose(run(method, hyperprior=hyperprior).mean, TRUTH, atol=2 * CLOSE if hyperprior == sk.Lp(1) else CLOSE)
+    assert_allclose(result.mean, TRUTH, atol=2 * CLOSE if hyperprior == sk.Lp(1) else CLOSE)
 
 
 @pytest.mark.parametrize("failure", [np.nan, np.inf, 1e300])
@@ -138,7 +143,7 @@ def test_an_ignored_parameter_keeps_its_prior(method, hyperprior, bend, unused):
         names=["a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"],
     )
     with pytest.warns(sk.InversionWarning, match=r"ignores (.*, )?e\b"):
-        result = run(method, lambda u: bend(linear(u * used)), problem, hyperprior=hyperprior)
+        result = batched(method, lambda u: bend(linear(u * used)), problem, hyperprior=hyperprior)
     assert result.ignored.tolist() == unused
     assert_allclose(result.mean, TRUTH + 0.5 * ~used, atol=2 * CLOSE)
     assert_allclose(np.array(result.interval()).T[unused], [[0.5 - 1.96, 0.5 + 1.96]] * len(unused), atol=1e-3)
@@ -160,7 +165,7 @@ def test_a_model_may_overwrite_its_argument_and_reuse_its_output(method, vectori
 
 @EITHER
 def test_zero_data_give_zero(method, hyperprior):
-    result = run(method, problem=base_problem(data=np.zeros(40)), hyperprior=hyperprior, tol=1e-3)
+    result = batched(method, problem=base_problem(data=np.zeros(40)), hyperprior=hyperprior, tol=1e-3)
     assert_allclose(result.mean, 0, atol=CLOSE / 2)
     assert result.active.size == 0
 
@@ -169,8 +174,8 @@ def test_zero_data_give_zero(method, hyperprior):
 def test_units_change_nothing(method, hyperprior):
     units, output_units = np.geomspace(1e-6, 1e6, 12), np.geomspace(1e5, 1e-5, 40)
     problem = base_problem(data=DATA * output_units, noise_cov=1e-4 * output_units**2, prior_cov=units**2)
-    scaled = run(method, lambda u: linear(u / units) * output_units, problem, hyperprior=hyperprior)
-    clean = reference(method, hyperprior=hyperprior)
+    scaled = batched(method, lambda u: linear(u / units) * output_units, problem, hyperprior=hyperprior)
+    clean = reference(method, hyperprior=hyperprior, vectorized=True)
     assert_allclose(scaled.mean / units, clean.mean, atol=1e-7)
     assert_allclose(scaled.interval() / units, clean.interval(), atol=1e-7)
 
@@ -233,7 +238,7 @@ def test_correlated_noise_and_prior_give_the_posterior_mean(method):
     noise, prior = 0.01 * correlated(40, 0.9), correlated(12, 0.5)
     data = linear(TRUTH) + np.linalg.cholesky(noise) @ NOISE / 0.01
     mean, covariance, _ = posterior(MATRIX, data, noise, prior, 0.2)
-    result = run(method, problem=sk.Problem(data, noise, prior, 0.2), hyperprior=None)
+    result = batched(method, problem=sk.Problem(data, noise, prior, 0.2), hyperprior=None)
     assert np.all(np.abs(result.mean - mean) < np.sqrt(covariance.diagonal()))
 
 
@@ -242,7 +247,7 @@ def test_only_the_chosen_parameters_are_drawn_to_their_prior_mean(method):
     problem = base_problem(data=linear(truth) + NOISE, prior_mean=3, prior_cov=correlated(12, 0.3))
     # Indices 2 and 7 are left out, so that a penalty strong enough to zero the rest cannot bias them.
     zeros = [0, 1, 3, 4, 5, 6]
-    result = run(method, problem=problem, hyperprior=sk.Lp(0.5, 1e-9, on=zeros), outer_iterations=8)
+    result = batched(method, problem=problem, hyperprior=sk.Lp(0.5, 1e-9, on=zeros), outer_iterations=8)
     assert_allclose(result.mean, truth, atol=CLOSE)
     assert_allclose(result.mean[zeros], 3, atol=1e-5)
     assert np.abs(result.mean[8:] - 3).min() > 1e-4
@@ -263,14 +268,14 @@ def test_a_bound_that_binds_gives_the_constrained_fit(method):
     if isinstance(method, sk.EKI):
         # Its error falls only as one over the number of steps.
         method = type(method)(60, 200)
-    result = run(method, problem=base_problem(bounds=(0, None)), hyperprior=None)
+    result = batched(method, problem=base_problem(bounds=(0, None)), hyperprior=None)
     assert np.abs(expected - np.maximum(TRUTH, 0)).max() > 0.1
     assert_allclose(result.mean, expected, atol=2 * CLOSE)
 
 
 def test_a_poor_fit_gets_a_warning(method):
     with pytest.warns(sk.InversionWarning, match="far worse"):
-        result = run(method, problem=base_problem(noise_cov=1e-6))
+        result = batched(method, problem=base_problem(noise_cov=1e-6))
     assert "far worse" in repr(result)
 
 
@@ -371,7 +376,7 @@ def test_a_logarithmic_parameter_is_the_exponential_of_a_plain_one(method, log):
     def plain(u):
         return np.where(problem.log, np.log(u / 50), u - 50)
 
-    result, expected = run(method, lambda u: linear(plain(u)), problem), reference(method)
+    result, expected = batched(method, lambda u: linear(plain(u)), problem), reference(method, vectorized=True)
     assert problem.log[[2, 4]].all()
     assert_allclose(plain(result.mean), expected.mean, atol=1e-6)
     assert_allclose(plain(np.array(result.interval())), expected.interval(), atol=1e-4)
