@@ -94,5 +94,6 @@ class Counted:
             return self.forward(u)
         self.failures += 1
         if isinstance(self.failure, BaseException):
-            raise self.failure
+            # Its traceback would grow with every raise.
+            raise self.failure.with_traceback(None)
         return np.full(len(DATA), self.failure)
