@@ -25,8 +25,9 @@ class Gaussian:
         if prior.block.size:
             scaled[prior.block] = prior.factor.T @ scaled[prior.block]
         self.directions, self.values, self.basis = thin_svd(scaled)
+        self.precisions, self.complete = 1 + self.values**2, self.values.size == origin.size
         # How far the data fix each direction. These sum to the degrees of freedom that the fit uses.
-        self.shares, self.complete = self.values**2 / (1 + self.values**2), self.values.size == origin.size
+        self.shares = self.values**2 / self.precisions
         self.mean = origin + prior.color(self.white_step(residual, 0.0))
         self.mode, self.pushes = self._within_bounds(self.mean, 0.0)
         self.least_cost = self.cost(self.mode)
@@ -52,7 +53,7 @@ class Gaussian:
         """Without the bounds."""
         seen = self.prior.color(self.directions.T) ** 2
         unseen = 0 if self.complete else np.maximum(self.prior.deviations**2 - seen.sum(axis=0), 0)
-        return np.sqrt(1 / (1 + self.values**2) @ seen + unseen)
+        return np.sqrt(1 / self.precisions @ seen + unseen)
 
     def shrink(self, white: Array, damping: float = 0.0) -> Array:
         """Map rows that are N(0, I) to the posterior's spread, in units of the prior."""
@@ -71,7 +72,7 @@ class Gaussian:
         """The Levenberg–Marquardt step from `origin`, in units of the prior: one for each row of `damping`."""
         start = self.prior.whiten(self.origin)
         along = start @ self.directions
-        step = ((self.values * (self.basis @ residual) + along) / (self.values**2 + 1 + damping)) @ self.directions.T
+        step = ((self.values * (self.basis @ residual) + along) / (self.precisions + damping)) @ self.directions.T
         return -step if self.complete else -step - (start - self.directions @ along) / (1 + damping)
 
     def damped_mode(self, residual: Array, damping: float) -> Array:
@@ -142,12 +143,14 @@ def _gibbs(root: Array, ends: Array, mode: Array, pushes: Array, scales: Array, 
     # Moves along the principal axes of the truncated density mix well, and moves of one parameter leave a corner.
     principal = np.linalg.svd(root * (1 + np.abs(pushes) + 1 / (ends[1] - ends[0])))[0].T
     axes = np.vstack([principal, inverse / row_norms(inverse)[:, None]])
-    white = np.tile(mode @ inverse, (scales.size, 1))
-    for axis in np.tile(axes, (8, 1)) if len(root) > 1 else principal:
-        effect, along = axis @ root, white @ axis
+    white, moves = np.tile(mode @ inverse, (scales.size, 1)), []  # A move has its bounds as distances along its axis.
+    for axis, effect in zip(axes, axes @ root, strict=True):
         moving = np.abs(effect) > 1e-6 * np.abs(effect).max()
-        one, other = (ends[:, moving, None] - (white @ root).T[moving]) / effect[moving, None]
-        low, high = np.minimum(np.minimum(one, other).max(0), 0), np.maximum(np.maximum(one, other).min(0), 0)
+        moves.append((axis, (root[:, moving] / effect[moving]).T, np.sort(ends[:, moving] / effect[moving], axis=0)))
+    for axis, to_places, (behind, ahead) in moves * 8 if len(root) > 1 else moves[:1]:
+        places, along = to_places @ white.T, white @ axis
+        low, high = (behind[:, None] - places).max(0), (ahead[:, None] - places).min(0)
+        low, high = (along + np.minimum(low, 0)) / scales, (along + np.maximum(high, 0)) / scales
         shares = (rng.permutation(scales.size) + rng.random(scales.size)) / scales.size
-        white += np.outer(scales * truncated_quantile(shares, *(along + np.array([low, high])) / scales) - along, axis)
+        white += (scales * truncated_quantile(shares, low, high) - along)[:, None] * axis
     return white

@@ -121,7 +121,7 @@ def _trust_region(
 ) -> Asking[Fit | None]:
     """The fit at the first trial point that brings a real reduction, if any does."""
     origin, white_size, radius = gaussian.origin, lambda move: norm(gaussian.prior.whiten(move)), fit.radius
-    cost, curvatures = gaussian.cost(origin), 1 + gaussian.values**2
+    cost, curvatures = gaussian.cost(origin), gaussian.precisions
     dampings = np.r_[0, np.geomspace(curvatures[-1] ** gaussian.complete / 10, curvatures[0] * 1e5, 100)]
     lengths = row_norms(gaussian.white_step(gaussian.residual, dampings[:, None]))
 
