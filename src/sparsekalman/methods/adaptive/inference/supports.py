@@ -22,10 +22,10 @@ Scores = dict[Mode, float]
 def entry_terms(mode: Mode) -> tuple[Array, Array, Array]:
     """For each column, were it freed too: the data's precision, that times its value, and the trade for it."""
     gaussian, design, size = mode.gaussian, mode.objective.design, len(mode.support)
-    overlaps, shrink = design @ gaussian.basis.T, 1 / (1 + gaussian.values**2)
+    overlaps, shrink = design @ gaussian.basis.T, 1 / gaussian.precisions
     precision = row_norms(design - overlaps @ gaussian.basis) ** 2 + overlaps**2 @ shrink
     trade = gaussian.prior.deviations[:size, None] * gaussian.directions[:size] * (gaussian.values * shrink)
-    return precision, -design @ gaussian.residual_at(gaussian.mode), trade @ overlaps.T
+    return precision, -(design @ gaussian.residual_at(gaussian.mode)), trade @ overlaps.T
 
 
 def changes(mode: Mode) -> Array:
@@ -34,9 +34,9 @@ def changes(mode: Mode) -> Array:
     Row i removes the support's entry i, and the last row nothing. Column j adds j, and the last nothing.
     """
     frame, model, size, slab = mode.frame, mode.model, len(mode.support), mode.hyper.slab
-    precision, pull, trade = entry_terms(mode)
+    alone, pull, trade = entry_terms(mode)
     variances, values = mode.gaussian.deviations[:size, None] ** 2, mode.values[:size, None]
-    precision = np.concatenate([precision + trade**2 / variances, precision[None]]) + 1 / slab
+    precision = np.concatenate([alone + trade**2 / variances, alone[None]]) + 1 / slab
     pull = np.concatenate([pull + trade * values / variances, pull[None]])
 
     def joining(precision: Array, pull: Array, columns: Array) -> Array:
@@ -53,7 +53,7 @@ def changes(mode: Mode) -> Array:
     table[size] += size_cost(frame.candidates, size + 1) - here
     table[:size, -1] += size_cost(frame.candidates, max(size - 1, 0)) - here
     # The data say nothing of a column of zeros. An estimated noise needs observations to spare.
-    table[:, :-1][:, ~mode.objective.design.any(axis=1)] = table[:, mode.positions] = table[-1, -1] = np.inf
+    table[:, :-1][:, alone == 0] = table[:, mode.positions] = table[-1, -1] = np.inf
     if frame.estimate_noise and 2 * size >= mode.objective.observations <= frame.candidates + frame.dense.size:
         table[-1] = np.inf
     return table
@@ -71,23 +71,24 @@ def best_first(starts: list[Mode], patience: int, correction: Correction = lambd
     """
     # A move waits with the rank, in order of finding, of the support that it is made from. A start has rank 0.
     queue = [(-np.inf, 0, number, 0, one) for number, one in enumerate(starts)]
-    found: Scores = {}
-    best, idle, seen = np.inf, 0, set[Support]()
+    found: dict[Support, tuple[Mode, float]] = {}
+    best, idle = np.inf, 0
     while queue and (idle < patience or np.isinf(queue[0][0])):
         predicted, rank, row, column, origin = heapq.heappop(queue)
-        if (support := moved(origin, row, column) if rank else origin.support) in seen:
+        if (support := moved(origin, row, column) if rank else origin.support) in found:
             continue
         if predicted > best + tuning.WINDOW and idle > patience // 8:
             break
         mode = Mode(starts[0].objective, support) if rank else origin
-        seen.add(support)
-        found[mode] = score = mode.score + correction(mode)
+        found[support] = mode, (score := mode.score + correction(mode))
         best, idle = min(best, score), 0 if score < best - tuning.MARGIN else idle + 1
+        if rank and idle >= patience:
+            break
         table, base = changes(mode), min(mode.score, score)
-        cut = np.partition(table, last := min(patience, table.size - 1), axis=None)[last]
-        for row, column in np.array(np.nonzero((table <= cut) & np.isfinite(table))).T.tolist():
-            heapq.heappush(queue, (base + table.item(row, column), len(found), row, column, mode))
-    return dict(sorted(found.items(), key=lambda pair: pair[1]))
+        rows, columns = np.nonzero(np.isfinite(table) & (table <= np.sort(table, axis=None)[: patience + 1][-1]))
+        for value, row, column in zip(table[rows, columns].tolist(), rows.tolist(), columns.tolist(), strict=True):
+            heapq.heappush(queue, (base + value, len(found), row, column, mode))
+    return dict(sorted(found.values(), key=lambda pair: pair[1]))
 
 
 def sample(found: Scores, correction: Correction, steps: int) -> Scores:
