@@ -86,7 +86,7 @@ def as_output(name: str, value: Any, shape: Shape) -> Array:
     output = np.array(np.nan) if value is None else _as_floats(name, value)
     if output.ndim == 0 and not np.isfinite(output):
         return np.full(math.prod(shape), output)
-    if not _fits(output.shape, shape):
+    if output.shape != shape and not _fits(output.shape, shape):
         raise ShapeError(f"{name} has shape {output.shape}, but data has shape {shape}")
     return output.ravel()
 

@@ -95,8 +95,9 @@ class Covariance:
         """Rows R with R z = color(z)[indices]."""
         rows = np.zeros((indices.size, self.deviations.size))
         rows[np.arange(indices.size), indices] = 1
-        _, wanted, within = np.intersect1d(indices, self.block, return_indices=True)
-        rows[np.ix_(wanted, self.block)] = self.factor[within]
+        if self.block.size:
+            _, wanted, within = np.intersect1d(indices, self.block, return_indices=True)
+            rows[np.ix_(wanted, self.block)] = self.factor[within]
         return rows * self.deviations[indices, None]
 
     def precision_rows(self) -> Array:

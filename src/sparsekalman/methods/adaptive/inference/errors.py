@@ -129,11 +129,11 @@ class Series:
         if hyper.memory == 0:
             return rows, 0.0
         links, white = hyper.memory**self.gaps, hyper.white
-        steps = rows - links * np.roll(rows, 1, axis=1)
+        steps = rows - links * rows.take(np.arange(-1, links.size - 1), axis=1)
         variances = white * (1 + links**2) + (1 - white) * (1 - links**2)
         if white == 0:
             return steps / np.sqrt(variances), np.log(variances).sum()
-        factor, _ = lapack.dpbtrf(np.array([variances, -white * np.roll(links, -1)]), lower=True)
+        factor, _ = lapack.dpbtrf(np.array([variances, -white * np.append(links[1:], 0)]), lower=True)
         return lapack.dtbtrs(factor, steps.T, uplo="L")[0].T, 2 * np.log(factor[0]).sum()
 
 
