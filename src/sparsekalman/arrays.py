@@ -1,6 +1,7 @@
 """Array types, and the conversion of user input to them."""
 
 import zlib
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -55,6 +56,10 @@ def require_between(name: str, value: Any, low: float, high: float = np.inf) -> 
     """Both ends are excluded."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise ValueError(f"{name} must be a number with {low} < {name} < {high}, not {value!r}")
+
+
+def mask(indices: Indices | Sequence[int], size: int) -> Mask:
+    return np.bincount(np.asarray(indices, dtype=np.intp), minlength=size) > 0
 
 
 def row_norms(array: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsekalman.arrays import Array, as_floats, require, require_between, require_count
+from sparsekalman.arrays import Array, as_floats, mask, require, require_between, require_count
 from sparsekalman.methods.catalogue import METHODS
 from sparsekalman.methods.task import Task
 from sparsekalman.problem.hyperpriors import Hyperprior, restrict
@@ -67,7 +67,7 @@ def _as_members(members: ArrayLike, problem: Problem) -> Array:
         raise ValueError(f"initial_ensemble has shape {array.shape}, but must have shape (N, {problem.dim})")
     require("initial_ensemble", array, np.isfinite(array), "finite")
     coordinates, _ = reduction(problem)
-    fixed = ~np.isin(np.arange(problem.dim), coordinates.free)
+    fixed = ~mask(coordinates.free, problem.dim)
     inside = (coordinates.lower <= array) & (array <= coordinates.upper)
     require("initial_ensemble", array, fixed | inside, "within bounds")
     require("initial_ensemble", array, fixed | ~problem.log | (array > 0), "positive, since log includes it")

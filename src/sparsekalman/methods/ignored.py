@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from sparsekalman.arrays import Array, Indices, Mask, row_norms
+from sparsekalman.arrays import Array, Indices, Mask, mask, row_norms
 from sparsekalman.problem.coordinates import PlainProblem
 from sparsekalman.problem.covariance import Covariance
 
@@ -42,7 +42,7 @@ def condition(prior: Covariance, offsets: Array, ignored: Mask, draws: Array) ->
     """As `redraw`, from standard normal `draws` with a column for each ignored parameter."""
     offsets = offsets.copy()
     offsets[:, ignored] = draws * prior.deviations[ignored]
-    tied = ignored & np.isin(np.arange(ignored.size), prior.block)
+    tied = ignored & mask(prior.block, ignored.size)
     if tied.any():
         rows = prior.precision_rows()
         basis, triangle = np.linalg.qr(rows[:, tied])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, mask
 from sparsekalman.models.lotka_volterra import MEDIANS, LotkaVolterra
 
 Model = Callable[[Array], Array]
@@ -171,7 +171,7 @@ def drifting(rng: np.random.Generator, shape: tuple[int, ...], correlation: floa
 
 
 def river(rng: np.random.Generator, *faults: str) -> Case:
-    slopes, large = river_slopes(), np.isin(np.arange(40), rng.choice(40, 3, replace=False))
+    slopes, large = river_slopes(), mask(rng.choice(40, 3, replace=False), 40)
     truth = np.where(large, rng.uniform(0.5, 1, 40), rng.normal(0, 0.04, 40) * ("sources" in faults))
     noise = drifting(rng, (40, 6), 0.85 * ("drift" in faults))
     noise *= np.repeat([0.7, 4], 3) if "levels" in faults else 1
@@ -180,7 +180,7 @@ def river(rng: np.random.Generator, *faults: str) -> Case:
 
 
 def all_a_little_off(rng: np.random.Generator) -> Case:
-    matrix, large = rng.standard_normal((50, 100)), np.isin(np.arange(100), rng.choice(100, 2, replace=False))
+    matrix, large = rng.standard_normal((50, 100)), mask(rng.choice(100, 2, replace=False), 100)
     return _observed(lambda u: matrix @ u, np.where(large, 1, rng.normal(0, 0.02, 100)), 0.05, rng, large=large)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsekalman.arrays import Array, named_generator
+from sparsekalman.arrays import Array, mask, named_generator
 from sparsekalman.baselines.oracle import oracle
 from sparsekalman.driver import solving
 from sparsekalman.errors import InversionWarning
@@ -38,7 +38,7 @@ def score(case: Case, result: Result) -> Row:
     truth, support = case.truth, case.truth != 0 if case.large is None else case.large
     lower, upper = result.interval()
     outside = np.maximum(lower - truth, truth - upper)
-    counted = support | np.isin(np.arange(truth.size), result.active) | (case.large is None)
+    counted = support | mask(result.active, truth.size) | (case.large is None)
     wrong = bool(np.any((outside > (upper - lower) / 2)[counted]))
     width, oracle_error = np.nan, np.nan
     if case.data.size > support.sum():

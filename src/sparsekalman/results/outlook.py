@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsekalman.arrays import mask
 from sparsekalman.problem.labels import output_name, parameter_name
 from sparsekalman.problem.problem import arrangement
 from sparsekalman.results.forecasts import narrowing
@@ -41,7 +42,7 @@ def to_measure(result: Outcome) -> list[tuple[str, str]]:
     """The best of the missing observations, and what each would settle, given those before it."""
     if result.predictions is None or len(result.predictions) < 2 or (picks := result.next_measurements()).size == 0:
         return []
-    chances = np.isin(np.arange(result.problem.dim), result.active) if result.inclusion is None else result.inclusion
+    chances = mask(result.active, result.problem.dim) if result.inclusion is None else result.inclusion
     watched = np.union1d(np.setdiff1d(np.flatnonzero(chances >= DOUBTFUL), result.unprobed), result._dense)
     runs = result._runs("")[:, picks] / result._deviations()[picks]
     found = []

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from sparsekalman.arrays import mask
 from sparsekalman.problem.labels import output_name, parameter_name, time_label
 from sparsekalman.problem.problem import misses
 from sparsekalman.results.result import Result
@@ -21,7 +22,7 @@ def tables(result: Result) -> dict[str, bytes]:
     rows = zip(names, result.mean, *result.interval(), inclusion, remarks, strict=True)
 
     data, prediction, deviations = problem.data.ravel(), result.prediction.ravel(), result._deviations()
-    kinds = np.where(np.isnan(data), "missing", np.where(np.isin(np.arange(data.size), result.outliers), "outlier", ""))
+    kinds = np.where(np.isnan(data), "missing", np.where(mask(result.outliers, data.size), "outlier", ""))
     if problem.censored is not None:
         kinds = np.where(problem.censored & (kinds == ""), "detection limit", kinds)
     labels = (output_name(problem, index) for index in range(data.size))

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.arrays import Array, Indices, Mask, mask
 from sparsekalman.messages import Message, warning
 from sparsekalman.methods import ignored
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.draws import DrawInspector
-from sparsekalman.methods.adaptive.frame import mask, squares
+from sparsekalman.methods.adaptive.frame import squares
 from sparsekalman.methods.adaptive.inference import intervals
 from sparsekalman.methods.adaptive.inference.errors import Hyperparameters
 from sparsekalman.methods.adaptive.inference.linear import Mode

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import fdtri
 
-from sparsekalman.arrays import Array, Indices
+from sparsekalman.arrays import Array, Indices, mask
 from sparsekalman.methods.adaptive import tuning
-from sparsekalman.methods.adaptive.frame import mask, squares
+from sparsekalman.methods.adaptive.frame import squares
 from sparsekalman.methods.adaptive.inference.errors import Hyperparameters
 from sparsekalman.methods.adaptive.inference.gaussian import Gaussian
 from sparsekalman.methods.adaptive.search.state import Search

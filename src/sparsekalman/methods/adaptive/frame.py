@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.linalg import orth
 
-from sparsekalman.arrays import Array, Indices, Mask
+from sparsekalman.arrays import Array, Indices
 from sparsekalman.methods.task import Task
 from sparsekalman.problem.covariance import Covariance
 from sparsekalman.problem.hyperpriors import exponents
@@ -105,10 +105,6 @@ class Frame:
             self._memo[name] = inputs, compute()
         value: T = self._memo[name][1]
         return value
-
-
-def mask(indices: Indices | tuple[int, ...], size: int) -> Mask:
-    return np.isin(np.arange(size), indices)
 
 
 def projected_out(vectors: Array, rows: Array) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 import sparsekalman as sk
-from sparsekalman.arrays import Array
+from sparsekalman.arrays import Array, mask
 from sparsekalman.baselines.ias import ias
 from sparsekalman.baselines.lasso import lasso
 from sparsekalman.baselines.lee import lp_eki
@@ -131,7 +131,7 @@ def _summary(result: sk.Result) -> Settings:
     return {
         "means": np.array([entry.mean for entry in result.history]),
         "evaluations": np.array([*(entry.evaluations for entry in result.history[:-1]), result.evaluations]),
-        "active": np.isin(np.arange(result.mean.size), result.active),
+        "active": mask(result.active, result.mean.size),
         "failures": result.failures,
     }
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsekalman.arrays import Array, Indices, row_norms
+from sparsekalman.arrays import Array, Indices, mask, row_norms
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.evaluator import Asking, Evaluator, require_some, worked
 from sparsekalman.methods.adaptive.frame import TINY, Frame
@@ -83,7 +83,7 @@ def split(evaluator: Evaluator, noise: NoiseLevel, groups: Groups, chosen: Indic
     sums[np.isinf(errors)] = 0
 
     # A group whose own run failed is halved, so that one bad member does not hold up the others.
-    halved, kept = ~own | np.isinf(errors), ~np.isin(np.arange(len(groups.spans)), runs)
+    halved, kept = ~own | np.isinf(errors), ~mask(runs, len(groups.spans))
     rest, rest_errors = np.where(own[:, None], 0, groups.rows[runs] - sums), np.hypot(groups.errors[runs], errors)
     halves = [np.column_stack([starts, np.where(halved, middles, stops)]), np.column_stack([middles, stops])[halved]]
     spans, rows = np.vstack([groups.spans[kept], *halves]), np.vstack([groups.rows[kept], sums, rest[halved]])

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsekalman.arrays import Array, Indices, no_indices, row_norms
+from sparsekalman.arrays import Array, Indices, mask, no_indices, row_norms
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.evaluator import Asking, Evaluator
-from sparsekalman.methods.adaptive.frame import EPSILON, MAD, TINY, mask, norm, projected_out, squares
+from sparsekalman.methods.adaptive.frame import EPSILON, MAD, TINY, norm, projected_out, squares
 from sparsekalman.methods.adaptive.inference.linear import Mode
 from sparsekalman.methods.adaptive.jacobian import measuring, regression
 from sparsekalman.methods.adaptive.jacobian.differences import estimate_noise, wanted_change
