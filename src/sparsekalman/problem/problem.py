@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsekalman.arrays import Array, Mask, as_floats, as_vector, no_indices, require, require_count
+from sparsekalman.arrays import Array, Mask, as_floats, as_vector, mask, no_indices, require, require_count
 from sparsekalman.problem.arrangement import Arrangement, as_labels, as_shaped, as_times
 from sparsekalman.problem.coordinates import Coordinates, PlainProblem
 from sparsekalman.problem.covariance import Covariance, as_covariance, variances_in
@@ -271,12 +271,12 @@ def _as_shares(relative_sd: Any, data: Array) -> Array:
 def _as_censored(censored: Any, data: Array) -> Mask | None:
     if censored is None:
         return None
-    mask = np.array(censored)
-    if mask.dtype != bool and not (
-        mask.size == data.size and mask.dtype.kind in "iufO" and np.isin(mask, (0, 1)).all()
+    flags = np.array(censored)
+    if flags.dtype != bool and not (
+        flags.size == data.size and flags.dtype.kind in "iufO" and np.isin(flags, (0, 1)).all()
     ):
         raise ValueError("censored must be a mask of True and False, shaped as data")
-    return as_shaped("censored", mask.astype(bool), data) & ~np.isnan(data)
+    return as_shaped("censored", flags.astype(bool), data) & ~np.isnan(data)
 
 
 def _as_bounds(bounds: Any) -> tuple[Array, Array]:
@@ -294,7 +294,7 @@ def _as_bounds(bounds: Any) -> tuple[Array, Array]:
 def _as_log(log: Any, dim: int, names: tuple[str, ...] | None) -> Mask:
     if log is None or isinstance(log, bool | np.bool_):
         return np.full(dim, bool(log))
-    return np.isin(np.arange(dim), resolve("log", log if isinstance(log, slice) else as_entries(log), dim, names))
+    return mask(resolve("log", log if isinstance(log, slice) else as_entries(log), dim, names), dim)
 
 
 def as_names(argument: str, names: Any) -> tuple[str, ...] | None:
