@@ -86,7 +86,7 @@ def as_output(name: str, value: Any, shape: Shape) -> Array:
     output = np.array(np.nan) if value is None else _as_floats(name, value)
     if output.ndim == 0 and not np.isfinite(output):
         return np.full(math.prod(shape), output)
-    if output.shape != shape and not _fits(output.shape, shape):
+    if not _fits(output.shape, shape):
         raise ShapeError(f"{name} has shape {output.shape}, but data has shape {shape}")
     return output.ravel()
 
@@ -131,6 +131,8 @@ def describe(cause: BaseException) -> str:
 
 def _fits(found: Shape, shape: Shape) -> bool:
     """Whether `found` is `shape` or its flattening, but for axes of length one."""
+    if found == shape:
+        return True
     long = [length for length in found if length != 1]
     return math.prod(found) == math.prod(shape) and (len(long) <= 1 or long == [n for n in shape if n != 1])
 
