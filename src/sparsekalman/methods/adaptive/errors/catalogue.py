@@ -29,11 +29,5 @@ def whiten(series: Series, rows: Array, hyper: Hyperparameters) -> tuple[Array, 
     whole = Whitening(lambda ordered: ordered, 0.0)
     for part in map(hyper.part, NOISE_PARTS):
         if part is not None:
-            whole = _chained(whole, part.whitening(series, whole))
+            whole = whole.then(part.whitening(series, whole))
     return whole.apply(rows.take(series.order, axis=1)), float(whole.log_determinant)
-
-
-def _chained(first: Whitening, second: Whitening) -> Whitening:
-    log_determinant = first.log_determinant + second.log_determinant
-    mixes_series = first.mixes_series or second.mixes_series
-    return Whitening(lambda rows: second.apply(first.apply(rows)), log_determinant, mixes_series)

@@ -89,6 +89,11 @@ class Whitening(NamedTuple):
     log_determinant: float
     mixes_series: bool = False
 
+    def then(self, second: "Whitening") -> "Whitening":
+        log_determinant = self.log_determinant + second.log_determinant
+        mixes_series = self.mixes_series or second.mixes_series
+        return Whitening(lambda rows: second.apply(self.apply(rows)), log_determinant, mixes_series)
+
 
 class NoisePart(ErrorPart):
     """A part of the noise's covariance C. `catalogue.py` lists them."""

@@ -9,6 +9,7 @@ from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.errors.hyperparameters import Hyperparameters, NoisePart, NoiseSample, Whitening
 from sparsekalman.methods.adaptive.errors.series import Series
+from sparsekalman.methods.adaptive.errors.sharing import series_whitening
 from sparsekalman.methods.adaptive.frame import Frame
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import Errors
@@ -30,21 +31,13 @@ class Offsets(NoisePart):
         return tuning.OFFSET_COST
 
     def whitening(self, series: Series, earlier: Whitening) -> Whitening:
-        """With a the whitened ones, (I + size² a aᵀ)^(−½) = I − size² a aᵀ / (g (1 + g)) for g² = 1 + size² |a|²."""
         if earlier.mixes_series and series.counts.size**2 * series.order.size <= tuning.SEARCH_WORK:
             return self._jointly(series, earlier)
-        along = earlier.apply(series.in_long_series[None].astype(float))[0]
-        growth = np.sqrt(1 + self.size**2 * series.sums(along**2))
-        gains = self.size**2 / (growth * (1 + growth))
-
-        def shrink(rows: Array) -> Array:
-            shares = series.sums(rows * along) * gains
-            return rows - np.repeat(shares, series.counts, axis=1) * along
-
-        return Whitening(shrink, 2 * np.log(growth).sum())
+        whitened_ones = earlier.apply(series.in_long_series[None].astype(float))[0]
+        return series_whitening(series, self.size * whitened_ones)
 
     def _jointly(self, series: Series, earlier: Whitening) -> Whitening:
-        """The same by an SVD, where the whitened ones of different series overlap."""
+        """By an SVD, since the whitened ones of different series overlap."""
         ones = (series.numbers == np.arange(series.counts.size)[:, None]) & series.in_long_series
         _, values, basis = thin_svd(self.size * earlier.apply(ones.astype(float)))
         growth = np.sqrt(1 + values**2)

@@ -1,9 +1,10 @@
-"""Errors that the readings of a group share, such as those of one batch or of one time."""
+"""Errors that the readings of a group share, such as those of one batch, one time or one series."""
 
 import numpy as np
 
 from sparsekalman.arrays import Array, Indices
 from sparsekalman.methods.adaptive.errors.hyperparameters import Whitening
+from sparsekalman.methods.adaptive.errors.series import Series
 
 
 def shared_whitening(groups: Indices, loadings: Array) -> Whitening:
@@ -28,3 +29,18 @@ def shared_whitening(groups: Indices, loadings: Array) -> Whitening:
         return shrunk
 
     return Whitening(shrink, 2 * np.log(growth).sum(), mixes_series=True)
+
+
+def series_whitening(series: Series, profile: Array) -> Whitening:
+    """Of the covariance I + a aᵀ within each series, where a is its part of the (n,) `profile`.
+
+    With g² = 1 + |a|², its inverse root is I − a aᵀ / (g (1 + g)).
+    """
+    growth = np.sqrt(1 + series.sums(profile**2))
+    gains = 1 / (growth * (1 + growth))
+
+    def shrink(rows: Array) -> Array:
+        shares = series.sums(rows * profile) * gains
+        return rows - np.repeat(shares, series.counts, axis=1) * profile
+
+    return Whitening(shrink, 2 * np.log(growth).sum())
