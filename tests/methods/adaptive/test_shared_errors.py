@@ -27,14 +27,18 @@ def sampled(seed):
     return matrix, matrix @ truth + rng.normal(0, 0.1, 72) + rng.normal(0, 0.4, 12)[DAYS]
 
 
-def gauges(seed, demand=8.0, offsets=0.0):
-    """Thirty junctions, twenty gauges and twelve nights. A leak at the fourth shifts every series by a constant."""
+def gauges(seed, demand=8.0, offsets=0.0, curvature=0.0, nights=12, **settings):
+    """Thirty junctions and twenty gauges. A leak at the fourth shifts every series by a constant.
+
+    The demand's square acts like a leak at the twenty-first.
+    """
     rng, junctions, sensors = np.random.default_rng(seed), np.linspace(0, 1, 30), np.linspace(0, 1, 20)
     effects = 4 * np.exp(-np.abs(sensors[:, None] - junctions) / 0.15)
     pattern = effects.mean(axis=1) / effects.mean()
-    noise = rng.normal(size=(12, 20)) + demand * rng.normal(size=(12, 1)) * pattern + rng.normal(0, offsets, 20)
+    noise, swings = rng.normal(size=(nights, 20)), rng.normal(size=(nights, 1))
+    noise += demand * swings * pattern + curvature * swings**2 * effects[:, 20] + rng.normal(0, offsets, 20)
     problem = sk.Problem(2 * effects[:, 3] + noise, 1.0, 4.0, bounds=(0, None), dim=30)
-    return sk.solve(lambda u: np.tile(effects @ u, (12, 1)), problem, seed=seed), demand * pattern
+    return sk.solve(lambda u: np.tile(effects @ u, (nights, 1)), problem, seed=seed, **settings), demand * pattern
 
 
 def test_the_parts_whiten_the_covariance_that_they_stand_for():
@@ -59,6 +63,16 @@ def test_the_parts_whiten_the_covariance_that_they_stand_for():
         assert_allclose((root @ root.T)[np.ix_(series.order, series.order)], np.linalg.inv(covariance), atol=1e-12)
         assert log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
     assert catalogue.whiten(series, np.zeros((0, 23)), Hyperparameters(noise=(Drift(0.5, 0.5),)))[0].shape == (0, 22)
+
+
+def test_curvature_adds_an_error_that_follows_the_factors_square():
+    loadings, squares = np.array([1.0, -2.0, 0.5]), np.array([0.1, 2.0, 0.7, 1.2])
+    series = Series(reduction(sk.Problem(np.ones((4, 3)), 1, 1, dim=1))[1].arrangement, ())
+    factors = Factors((tuple(loadings),), 4, tuple(np.unique(series.times)), tuple(squares))
+    root, log_determinant = catalogue.whiten(series, np.eye(12), Hyperparameters(noise=(factors,)))
+    covariance = np.kron(np.eye(4) + np.outer(squares, squares), np.eye(3) + np.outer(loadings, loadings))
+    assert_allclose(root @ root.T, np.linalg.inv(covariance), atol=1e-12)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
 
 
 def test_batches_give_the_answer_of_the_true_covariance():
@@ -97,6 +111,15 @@ def test_a_leak_is_found_among_series_that_fluctuate_together(seed, offsets):
     [learned] = result.errors.loadings.T
     assert abs(learned @ loadings) > 0.98 * np.linalg.norm(learned) * np.linalg.norm(loadings)
     assert "fluctuate together, as if by 1 factor" in " ".join(result.warnings)
+
+
+@IS_WARNED_OF
+@pytest.mark.parametrize("nights", [12, 40])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fluctuation_that_passes_through_a_curve_is_no_leak(seed, nights, tmp_path):
+    result, _ = gauges(seed, curvature=0.5, nights=nights, checkpoint=tmp_path / "run.npz")
+    assert [3 in finding.members for finding in result.findings] == [True]
+    assert_allclose(sk.Inversion.load(tmp_path / "run.npz").result.inclusion, result.inclusion)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -145,6 +145,8 @@ OFFSETS = np.geomspace(1 / 16, 2, 6)
 FINER_OFFSETS = 2 ** np.linspace(-0.4, 0.4, 5)
 # The factors that series may share.
 MOST_FACTORS = 3
+# The prior's cost of their curvature. It is small, since the square's marginal likelihood has its own.
+CURVATURE_COST = 2
 # An outlier lies at least so many deviations out, and further than chance gives in this share of data sets.
 NEAREST_OUTLIER = 4.0
 FALSE_OUTLIERS = 1e-3

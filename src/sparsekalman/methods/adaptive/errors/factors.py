@@ -1,17 +1,17 @@
 """A few causes that move many series at once, such as the demand in a water network, or the temperature."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsekalman.arrays import Array
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.errors.hyperparameters import Hyperparameters, NoisePart, NoiseSample, Whitening
-from sparsekalman.methods.adaptive.errors.series import Series
-from sparsekalman.methods.adaptive.errors.sharing import shared_whitening
+from sparsekalman.methods.adaptive.errors.series import Series, Table
+from sparsekalman.methods.adaptive.errors.sharing import series_whitening, shared_whitening
 from sparsekalman.methods.adaptive.frame import Frame
-from sparsekalman.methods.adaptive.numerics import TINY
+from sparsekalman.methods.adaptive.numerics import TINY, norm, projected_out
 from sparsekalman.methods.linalg import thin_svd
 from sparsekalman.methods.records import Errors
 
@@ -21,48 +21,55 @@ class Factors(NoisePart):
     """Adds L Lᵀ to the covariance of the readings of one time. `loadings` is Lᵀ: a row for each factor.
 
     `times` is the number of times that they were learned from.
+
+    A large fluctuation that passes through a curved system shifts the series' means, which would pass for a lasting
+    change. So each series may also follow the first factor's square, by a coefficient of its own that is integrated
+    out. `squares` has that square at each of the `squares_times`, times the coefficients' deviation.
     """
 
     loadings: tuple[tuple[float, ...], ...]
     times: int
+    squares_times: tuple[float, ...] = ()
+    squares: tuple[float, ...] = ()
 
     key = "factors"
     is_shared = True
 
     @classmethod
-    def proposed(cls, frame: Frame, series: Series, noise: Array) -> Self | None:
+    def proposed(cls, frame: Frame, series: Series, noise: Array) -> "Factors | None":
         """Only if the residuals alone make up for its cost."""
         found = _principal_factors(frame, series, noise[None, series.order], None)
-        return cls(found[0].loadings, found[0].times) if found and found[0].net_gain > 0 else None
+        return found[0].factors if found and found[0].net_gain > 0 else None
 
     def cost(self, frame: Frame) -> float:
-        return _cost(int(np.count_nonzero(self.loadings)), self.times)
+        """Schwarz's for each loading, and one more, since the largest of many chance patterns is large."""
+        of_loadings = np.count_nonzero(self.loadings) * (np.log(self.times) + 1)
+        return float(of_loadings + (tuning.CURVATURE_COST if self.squares else 0))
 
     def whitening(self, series: Series, earlier: Whitening) -> Whitening:
-        return shared_whitening(series.moments, np.array(self.loadings).T[series.sensors])
+        loadings = np.array(self.loadings).T[series.sensors]
+        of_factors = shared_whitening(series.moments, loadings)
+        if not self.squares:
+            return of_factors
+        squares = np.interp(series.times, self.squares_times, self.squares)
+        return of_factors.then(series_whitening(series, squares * loadings.any(axis=1)))
 
     def refitted(self, hyper: Hyperparameters, sample: NoiseSample) -> Hyperparameters:
         plain = hyper.without(Factors)
         level = None if hyper.level.learned else hyper.level.variance
         found = _principal_factors(sample.frame, sample.series, sample.whiten(plain)[0], level)
-        options = [plain.with_part(Factors(one.loadings, one.times)) for one in found]
+        options = [plain.with_part(one.factors) for one in found]
         return min(options, key=sample.deviance, default=plain)
 
     def reported(self, errors: Errors, level: float) -> Errors:
         return replace(errors, loadings=np.array(self.loadings).T * np.sqrt(level))
 
 
-def _cost(count: int, times: int) -> float:
-    """Schwarz's for each loading, and one more, since the largest of many chance patterns is large."""
-    return float(count * (np.log(times) + 1))
-
-
 class _Fitted(NamedTuple):
-    """The fields of a `Factors`, and by how much it lowers the score once its cost is paid."""
+    """`factors`, and by how much they lower the score once their cost is paid."""
 
     net_gain: float
-    loadings: tuple[tuple[float, ...], ...]
-    times: int
+    factors: Factors
 
 
 def _principal_factors(frame: Frame, series: Series, draws: Array, level: float | None) -> list[_Fitted]:
@@ -75,9 +82,8 @@ def _principal_factors(frame: Frame, series: Series, draws: Array, level: float 
     table = series.side_by_side(draws)
     if table is None:
         return []
-    values, sensors = table
-    times, width = values.shape[1:]
-    _, singular, directions = thin_svd(values.reshape(-1, width))
+    times, width = table.values.shape[1:]
+    _, singular, directions = thin_svd(table.values.reshape(-1, width))
     variances = singular**2 / (len(draws) * (times - 1))
     total = variances.sum() + TINY
     least_rest = tuning.QUIETEST_ESTIMATED**2 * total / width
@@ -90,9 +96,31 @@ def _principal_factors(frame: Frame, series: Series, draws: Array, level: float 
         if leading[-1] <= noise:
             break
         loadings = np.zeros((count, len(frame.problem.arrangement.series_names)))
-        loadings[:, sensors] = np.sqrt(leading[:, None] / noise - 1) * directions[:count]
+        loadings[:, table.sensors] = np.sqrt(leading[:, None] / noise - 1) * directions[:count]
         log_determinant = np.log(leading).sum() + (width - count) * np.log(rest)
         gain = (times - 1) * (width * np.log(total / width) - log_determinant)
-        net_gain = float(gain - _cost(count * width, times))
-        found.append(_Fitted(net_gain, tuple(map(tuple, loadings.tolist())), times))
+        factors = Factors(tuple(map(tuple, loadings.tolist())), times)
+        of_curvature, squares = _curvature(table, directions[:count], max(rest, noise))
+        if of_curvature > tuning.CURVATURE_COST:
+            factors = replace(factors, squares_times=tuple(table.times.tolist()), squares=tuple(squares.tolist()))
+            gain += of_curvature
+        found.append(_Fitted(float(gain - factors.cost(frame)), factors))
     return sorted(found, key=lambda one: -one.net_gain)
+
+
+def _curvature(table: Table, directions: Array, noise: float) -> tuple[float, Array]:
+    """By how much the first factor's square lowers the score, and that square at its likeliest size.
+
+    The loadings have taken up any part of the square that goes with the factors, so that part is left out. Its size is
+    judged without its mean, for which a lasting change could stand in.
+    """
+    values = table.values.mean(axis=0)
+    scores = values @ directions.T
+    squares = scores[:, 0] ** 2
+    varying = projected_out(squares - squares.mean(), scores.T)
+    size = norm(varying) + TINY
+    coefficients = projected_out(varying @ values / size, directions)
+    count = values.shape[1] - len(directions)
+    excess = max(norm(coefficients) ** 2 / count / noise - 1, 0)
+    gain = count * (excess - np.log1p(excess))
+    return float(gain), (varying + squares.mean()) * np.sqrt(excess) / size

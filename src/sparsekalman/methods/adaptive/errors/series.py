@@ -1,6 +1,7 @@
 """The observations in the order in which the parts of the noise see them."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -15,6 +16,14 @@ MOST_LAGS = 10
 FEWEST_SIDE_BY_SIDE = 3
 
 
+class Table(NamedTuple):
+    """`values` (…, times, series) less each series' mean, the `times` of its rows and the `sensors` of its columns."""
+
+    values: Array
+    times: Array
+    sensors: Indices
+
+
 class Series:
     """The n observations that are no outliers, series by series and in time.
 
@@ -23,7 +32,8 @@ class Series:
         kinds, numbers: (n,) each one's kind, and its series.
         ranks: (n,) its place within its series.
         gaps: (n,) the time since the one before, in its series' usual steps. It is infinite for the first.
-        sensors, moments: (n,) the number of its series among all the problem's, and that of its time.
+        sensors: (n,) the number of its series among all the problem's.
+        times, moments: (n,) its time, and the number of that.
         batches: (n,) the number of its batch, or `None`.
         starts, counts: For each series, where it begins and how long it is.
     """
@@ -33,7 +43,8 @@ class Series:
         self.order = order[~np.isin(order, outliers)]
         self.kinds = arrangement.kinds[self.order]
         self.sensors = arrangement.series[self.order]
-        self.moments = np.unique(arrangement.times[self.order], return_inverse=True)[1]
+        self.times = arrangement.times[self.order]
+        self.moments = np.unique(self.times, return_inverse=True)[1]
         self.batches = None if arrangement.batches is None else arrangement.batches[self.order]
         changes = (np.diff(self.sensors) != 0) | (np.diff(self.kinds) != 0)
         is_first = np.r_[True, changes]
@@ -41,7 +52,7 @@ class Series:
         self.numbers = np.cumsum(is_first) - 1
         self.counts = np.diff(np.r_[self.starts, self.order.size])
         self.ranks = np.arange(self.order.size) - self.starts[self.numbers]
-        steps = np.where(is_first, np.inf, np.diff(arrangement.times[self.order], prepend=0))
+        steps = np.where(is_first, np.inf, np.diff(self.times, prepend=0))
         self.gaps = steps / self._usual(steps)[self.numbers]
 
     @property
@@ -53,10 +64,10 @@ class Series:
         """(…, series) of `values` (…, n)."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def side_by_side(self, values: Array) -> tuple[Array, Indices] | None:
-        """(…, n) `values` as (…, times, series), less each series' mean; and the numbers of those series.
+    def side_by_side(self, values: Array) -> Table | None:
+        """(…, n) `values` of the series that share most of their times with others, or `None` if those are too few.
 
-        It has the series that share most of their times with others, and is `None` if those are too few. A gap is zero.
+        A gap is zero.
         """
         if self._table is None:
             return None
@@ -65,7 +76,7 @@ class Series:
         table = np.zeros((len(values), rows.max() + 1, sensors.size))
         table[:, rows, columns] = values[:, chosen]
         table[:, rows, columns] -= (table.sum(axis=1) / counts)[:, columns]
-        return table * np.sqrt(table.shape[1] / counts), sensors
+        return Table(table * np.sqrt(table.shape[1] / counts), np.unique(self.times[chosen]), sensors)
 
     @cached_property
     def _table(self) -> tuple[Indices, Indices, Indices, Indices] | None:
