@@ -122,6 +122,21 @@ def test_a_fluctuation_that_passes_through_a_curve_is_no_leak(seed, nights, tmp_
     assert_allclose(sk.Inversion.load(tmp_path / "run.npz").result.inclusion, result.inclusion)
 
 
+@IS_WARNED_OF
+@pytest.mark.parametrize("seed", range(3))
+def test_a_curved_look_alike_is_run_though_a_factor_hides_most_of_its_effect(seed):
+    """At 2 the two parameters have the same effect, which the second one's slope at 0 does not show."""
+    rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 20, endpoint=False)
+    effect, bend = 3 + np.cos(angles), 0.2 * np.cos(3 * angles)
+
+    def model(u):
+        return np.tile((u[0] + u[1]) * effect + u[1] * (u[1] - 2) * bend, (12, 1))
+
+    data = model([0, 2]) + rng.normal(size=(12, 20)) + 8 * rng.normal(size=(12, 1))
+    result = sk.solve(model, sk.Problem(data, 1.0, 4.0, bounds=(0, None), dim=2), seed=0)
+    assert [sorted(finding.members) for finding in result.findings] == [[0, 1]]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_independent_series_are_given_no_factor(seed):
     assert gauges(seed, demand=0.0)[0].errors.loadings is None

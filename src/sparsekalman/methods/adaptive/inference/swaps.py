@@ -1,12 +1,13 @@
 """The exchanges of one term for another that a linear model may have misjudged."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from sparsekalman.arrays import row_norms
+from sparsekalman.arrays import Array, row_norms
 from sparsekalman.methods.adaptive import tuning
-from sparsekalman.methods.adaptive.inference.linear import Mode
+from sparsekalman.methods.adaptive.inference.linear import Mode, Objective
 from sparsekalman.methods.adaptive.inference.posterior import Corrected
 from sparsekalman.methods.adaptive.terms.kind import Support
 from sparsekalman.methods.adaptive.terms.prior import moved
@@ -26,7 +27,7 @@ def doubtful(scorer: Corrected) -> list[Mode]:
 def _single_swaps(scorer: Corrected) -> list[Support]:
     mode = scorer.first
     moves = mode.moves(np.arange(len(mode.support)))
-    effects = scorer.places[0] * scorer.sizes
+    effects = scorer.places[0] * _whole_sizes(scorer)
     positions = [mode.model.positions[mode.frame.supports.term(term).parameters] for term in moves.leaving.tolist()]
     moved_effects = np.array([np.sum(effects[own] ** 2) for own in positions])
     allowed = ALLOWANCE + _leeway(scorer) * moved_effects
@@ -35,6 +36,13 @@ def _single_swaps(scorer: Corrected) -> list[Support]:
     rows, columns = np.divmod(order, shares.shape[1])
     pairs = zip(moves.leaving[rows].tolist(), moves.entering[rows, columns].tolist(), strict=True)
     return [moved(mode.support, leaving, entering) for leaving, entering in pairs]
+
+
+def _whole_sizes(scorer: Corrected) -> Array:
+    """The columns' norms. Shared errors may take up most of an effect, but need not take up its curvature."""
+    mode = scorer.first
+    unshared = replace(mode.hyper, noise=tuple(part for part in mode.hyper.noise if not part.is_shared))
+    return row_norms(Objective(mode.model, unshared).design) if mode.hyper.shared else scorer.sizes
 
 
 def _leeway(scorer: Corrected) -> float:
