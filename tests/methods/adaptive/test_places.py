@@ -14,7 +14,10 @@ from scipy import special
 
 import sparsekalman as sk
 from sparsekalman.arrays import named_generator
+from sparsekalman.methods.adaptive.inference.intervals import Summary
+from sparsekalman.methods.adaptive.inference.regions import regions
 from sparsekalman.models import places
+from sparsekalman.problem.positions import Places
 
 WEEKS = np.arange(24.0)
 BLUR = np.exp(-((np.linspace(0, 23, 30)[:, None] - WEEKS) ** 2) / 8) / 5
@@ -249,3 +252,12 @@ def test_the_papers_methods_use_positions_only_to_draw():
 def test_bad_positions_are_named(positions, message):
     with pytest.raises(ValueError, match=message):
         base_problem(positions=positions)
+
+
+def test_a_wild_place_does_not_split_its_patch_and_a_faint_opposite_fringe_is_none():
+    means = np.zeros((9, 9))
+    means[2:7, 2:7], means[4, 4], means[7, 2:7] = 1, 6, -0.3
+    draws = np.tile(means.ravel(), (10, 1))
+    grid = Places(np.indices((9, 9)).reshape(2, -1).T.astype(float), np.ones(81, dtype=bool))
+    [(members, _)] = regions(grid, Summary(draws, draws, draws != 0))
+    assert sorted(members) == np.flatnonzero(means > 0).tolist()

@@ -182,21 +182,14 @@ def _credible_sets(search: Search, posterior: Posterior, summary: Summary) -> li
         for members, probability in regions(places, summary):
             found.append(CredibleSet(members, probability, summary.any_active(members), is_patch=True))
         # What a patch leaves over is no change of its own.
-        is_taken = posterior.probabilities @ _in_patches(posterior) > 1 / 2
+        in_patches = posterior.members_of(lambda term: term >= search.frame.dim)
+        is_taken = posterior.probabilities @ in_patches > 1 / 2
+        is_found = np.zeros(search.frame.dim, dtype=bool)
         for patch in found:
-            is_taken[patch.members] = True
+            is_found[patch.members] = True
+        posterior = posterior.apart_from(is_found)
     for members, probability in credible_sets(posterior, is_taken):
         found.append(CredibleSet(members, probability, summary.any_active(members)))
-    return found
-
-
-def _in_patches(posterior: Posterior) -> Mask:
-    """(explanations, d) which parameters each holds in a term that is not lone."""
-    prior = posterior.mode.frame.supports
-    found = np.zeros(posterior.members.shape, dtype=bool)
-    for row, one in zip(found, posterior.explanations, strict=True):
-        patches = frozenset(term for term in one.mode.support if term >= row.size)
-        row[prior.members(patches)] = True
     return found
 
 

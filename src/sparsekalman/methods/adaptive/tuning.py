@@ -275,6 +275,6 @@ MOST_CORRECTIONS = 3
 # The Jacobians after the first.
 MOST_MAPPING_JACOBIANS = 5
 # On a line, a finding takes in the places that are this likely.
-# Elsewhere it leaves out those under this share of its peak.
+# Elsewhere it leaves out those under this share of its level.
 POSSIBLY = 0.1
-FAINT = 0.25
+FAINT = 1 / 3

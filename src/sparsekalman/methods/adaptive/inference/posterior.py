@@ -1,12 +1,14 @@
 """The one posterior over supports, error models and minima, of which every output is a summary."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, expit, logsumexp, softmax
 
-from sparsekalman.arrays import Array, row_norms
+from sparsekalman.arrays import Array, Mask, row_norms
 from sparsekalman.methods.adaptive import tuning
 from sparsekalman.methods.adaptive.inference import supports
 from sparsekalman.methods.adaptive.inference.linear import Linearised, Mode, Objective
@@ -183,9 +185,21 @@ class Posterior:
 
         self.explanations = _merged(self.components)
         self.probabilities = np.array([one.weight for one in self.explanations])
-        self.members = np.zeros((len(self.explanations), self.mode.model.columns.size), dtype=bool)
-        for row, one in zip(self.members, self.explanations, strict=True):
-            row[self.mode.model.positions[self.mode.frame.supports.members(one.mode.support)]] = True
+        self.members = self.members_of(lambda term: True)
+
+    def members_of(self, counts: Callable[[int], bool]) -> Mask:
+        """As `members`, of those terms that `counts` accepts."""
+        prior, model = self.mode.frame.supports, self.mode.model
+        members = np.zeros((len(self.explanations), model.columns.size), dtype=bool)
+        for row, one in zip(members, self.explanations, strict=True):
+            row[model.positions[prior.members(frozenset(filter(counts, one.mode.support)))]] = True
+        return members
+
+    def apart_from(self, is_explained: Mask) -> "Posterior":
+        """Whose `members` leave out each term that holds one of these (d,) parameters."""
+        prior, rest = self.mode.frame.supports, copy(self)
+        rest.members = self.members_of(lambda term: not is_explained[prior.term(term).members].any())
+        return rest
 
     @property
     def estimates_weight(self) -> float:
