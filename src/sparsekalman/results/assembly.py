@@ -1,6 +1,7 @@
 """Turn a method's estimate into a `Result`, in the user's own coordinates."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -68,9 +69,12 @@ def assemble(
     )
     if estimate.findings is None:
         return result
+    is_found = np.zeros(problem.dim, dtype=bool)
+    for one in estimate.findings:
+        is_found[free[one.members]] = True
     found = []
     for one in estimate.findings:
-        describe = findings.patch if one.is_patch else findings.lone
+        describe = partial(findings.patch, is_found=is_found) if one.is_patch else findings.lone
         found.append(describe(result, free[one.members], one.probability, one.drawn))
     return replace(result, findings=tuple(found))
 

@@ -24,8 +24,11 @@ def lone(result: Outcome, members: Indices, probability: float, drawn: Mask) -> 
     return Finding(members, probability, (float(min(low, change)), float(max(high, change))))
 
 
-def patch(result: Outcome, members: Indices, probability: float, drawn: Mask) -> Finding:
-    """In each draw, the patch is the places among or beside its members that have changed by over half of its level."""
+def patch(result: Outcome, members: Indices, probability: float, drawn: Mask, is_found: Mask) -> Finding:
+    """In each draw, the patch is the places among or beside its members that have changed by over half of its level.
+
+    `is_found` (d,) marks the members of all findings.
+    """
     problem, coordinates = result.problem, reduction(result.problem)[0]
     assert problem.positions is not None
     positions = as_coordinates(problem.positions)
@@ -49,7 +52,22 @@ def patch(result: Outcome, members: Indices, probability: float, drawn: Mask) ->
         lasts = np.max(along, axis=1, where=is_inside, initial=-np.inf)
         extent.append([_interval(firsts, "inverted_cdf"), _interval(lasts, "inverted_cdf")])
     finding = lone(result, members, probability, drawn)
-    return replace(finding, extent=np.array(extent), size=_interval(sizes, "inverted_cdf"), level=_interval(levels))
+    beside = near[~is_found[near]]
+    total = _less_its_overshoot(result, finding, beside, drawn)
+    size = _interval(sizes, "inverted_cdf")
+    return replace(finding, total=total, extent=np.array(extent), size=size, level=_interval(levels))
+
+
+def _less_its_overshoot(result: Outcome, finding: Finding, beside: Indices, drawn: Mask) -> Interval:
+    """The finding's total, widened by what the places `beside` it have moved the other way.
+
+    Where the grid cannot follow an object's edge, a fit rings: it overshoots inside, and makes up for that outside.
+    """
+    changes = result.ensemble[drawn] - reduction(result.problem)[0].centre
+    totals = changes[:, finding.members].sum(axis=1)
+    is_opposed = changes[:, beside] * totals.mean() < 0
+    low, high = _interval(totals + np.sum(changes[:, beside], axis=1, where=is_opposed))
+    return min(low, finding.total[0]), max(high, finding.total[1])
 
 
 def _changes(result: Outcome, points: Array) -> Array:

@@ -254,6 +254,22 @@ def test_bad_positions_are_named(positions, message):
         base_problem(positions=positions)
 
 
+@pytest.mark.filterwarnings("ignore:the data are .* as noisy as stated")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_patch_that_rings_is_one_finding_whose_total_holds_the_truth(seed):
+    """The model blurs more than the instrument did, so a fit overshoots inside the edge and undershoots beside it."""
+    positions = np.indices((11, 11)).reshape(2, -1).T
+    squared_distances = np.sum((positions[:, None] - positions) ** 2, axis=2)
+    modelled, real = (np.exp(-squared_distances / (2 * width**2)) / (2 * np.pi * width**2) for width in (1.0, 0.8))
+    truth = np.all((positions >= 3) & (positions <= 6), axis=1).astype(float)
+    data = real @ truth + np.random.default_rng(seed).normal(0, 0.01, truth.size)
+    result = sk.solve(modelled.dot, sk.Problem(data, 0.01**2, 1.0, positions=positions), seed=0)
+    [finding] = result.findings
+    assert sorted(finding.members) == np.flatnonzero(truth).tolist()
+    assert result.mean[finding.members].sum() > 17
+    assert 13 < finding.total[0] < 16 < finding.total[1] < 22
+
+
 def test_a_wild_place_does_not_split_its_patch_and_a_faint_opposite_fringe_is_none():
     means = np.zeros((9, 9))
     means[2:7, 2:7], means[4, 4], means[7, 2:7] = 1, 6, -0.3
