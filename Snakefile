@@ -19,6 +19,7 @@ wildcard_constraints:
 onstart:
     lock_output_folder()
     lift_default_rate_limit()
+    compile_the_source()
 
 
 rule all:

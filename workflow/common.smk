@@ -1,5 +1,6 @@
 # The settings, and the helpers that the Snakefile's rules share.
 
+import compileall
 import fcntl
 import os
 import sys
@@ -100,6 +101,11 @@ def lift_default_rate_limit():
     limiter = workflow.scheduler.job_rate_limiter
     if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
         workflow.scheduler.job_rate_limiter = None
+
+
+def compile_the_source():
+    """Where Python keeps no bytecode of its own accord, as in many containers, every job would compile it anew."""
+    compileall.compile_dir(Path(SOURCE, "sparsekalman"), quiet=2)
 
 
 if Quietness.RULES in (workflow.output_settings.quiet or ()):
