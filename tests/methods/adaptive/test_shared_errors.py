@@ -137,6 +137,23 @@ def test_a_curved_look_alike_is_run_though_a_factor_hides_most_of_its_effect(see
     assert [sorted(finding.members) for finding in result.findings] == [[0, 1]]
 
 
+@IS_WARNED_OF
+def test_a_steady_model_is_restarted_for_a_wrong_minimum_but_not_for_its_readings_scatter():
+    rng, places = np.random.default_rng(0), np.linspace(0, 1, 20)
+    noise = rng.normal(size=(12, 20)) + 4 * rng.normal(size=(12, 1))
+
+    def model(u):
+        return np.tile(30 * np.sin(u[0] * places), (12, 1))
+
+    near, far = (
+        sk.solve(model, sk.Problem(model([truth]) + noise, 1.0, 100.0, [4.0]), hyperprior=None, seed=0)
+        for truth in (5, 18)
+    )
+    assert_allclose([near.mean[0], far.mean[0]], [5, 18], atol=0.1)
+    # A restart begins with 48 runs across the prior.
+    assert near.evaluations < 48
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_independent_series_are_given_no_factor(seed):
     assert gauges(seed, demand=0.0)[0].errors.loadings is None

@@ -205,6 +205,8 @@ SCOUTS = 48
 BASIN = 0.2
 # A mean square this many times the noise's, or that share of the data's variation, calls for several restarts.
 FAR_OFF = 10
+# A fit of replicates is poor only if its means are off by this many times the variance that their scatter gives.
+LACK_OF_FIT = 2
 # A fit explains little if it leaves this share of the data's variation, and of the start's residual.
 LITTLE = 0.3
 # Under an estimated noise, one that leaves this share is poor.

@@ -90,6 +90,7 @@ def is_due(evaluator: Evaluator, state: State) -> bool:
     is_within_budget = evaluator.room > tuning.SCOUTS + cost_of_a_start
     if (
         state.linear
+        or state.pure_error
         or search.best.is_mean
         or search.stepped
         or restarts >= tuning.MOST_RESTARTS
@@ -106,15 +107,17 @@ def _is_far_off(search: Search) -> bool:
 
 
 def restart(evaluator: Evaluator, state: State) -> Asking[State]:
-    """Two runs first show whether the model is linear, and so has one minimum."""
+    """Two runs first show whether the model is linear, and so has one minimum, or whether none could do better."""
     search, frame = state.searches[0], evaluator.frame
     state = replace(state, first_cost=state.first_cost or evaluator.spent)
     probes, scouts = np.split(_scouts(evaluator, search), [2])
     found = None
     if state.starts <= frame.starts:
-        is_linear = yield from _follow_the_jacobian(evaluator, search, probes)
-        if is_linear:
+        changes = (yield from evaluator.run(probes)) - search.best.residual
+        if _follow_the_jacobian(search, probes, changes):
             return replace(state, linear=True)
+        if _is_pure_error(search, changes):
+            return replace(state, pure_error=True)
         windows = partial(_by_growing_window, evaluator, search, frame.to_x(state.history[0].mean))
         found = yield from unless_the_region_fails(evaluator, search, windows)
     if found is None:
@@ -124,11 +127,28 @@ def restart(evaluator: Evaluator, state: State) -> Asking[State]:
     return replace(state, searches=thinned([*state.searches, *fresh]), starts=state.starts + 1)
 
 
-def _follow_the_jacobian(evaluator: Evaluator, search: Search, xs: Array) -> Asking[bool]:
+def _follow_the_jacobian(search: Search, xs: Array, changes: Array) -> bool:
     predicted = search.jacobian.along(xs - search.best.point)
-    runs = yield from evaluator.run(xs)
-    misses = row_norms(runs - search.best.residual - predicted)
+    misses = row_norms(changes - predicted)
     return bool(np.all(misses <= tuning.NEGLIGIBLE * row_norms(predicted) + tuning.AUDIBLE * search.noise.size))
+
+
+def _is_pure_error(search: Search, changes: Array) -> bool:
+    """The test for lack of fit, for a steady model: one whose distant runs and slopes are constant in each series.
+
+    Those series are replicates, so no parameters can take away their scatter.
+    """
+    series = search.weights.series()
+    responses = np.vstack([changes, search.jacobian.rows])[:, series.order]
+    unsteady = responses - responses[:, series.starts[series.numbers]]
+    is_steady = np.all(row_norms(unsteady) <= tuning.NEGLIGIBLE * row_norms(responses))
+    replicates = series.order.size - series.counts.size
+    if not (is_steady and changes.any() and replicates >= tuning.FEWEST_SPARE):
+        return False
+    left = search.unexplained()[series.order]
+    lack_of_fit = np.sum(series.sums(left) ** 2 / series.counts)
+    scatter = squares(left) - lack_of_fit
+    return bool(lack_of_fit / series.counts.size < tuning.LACK_OF_FIT * scatter / replicates)
 
 
 def _by_growing_window(evaluator: Evaluator, search: Search, x: Array) -> Asking[Run | None]:

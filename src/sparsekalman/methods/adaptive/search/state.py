@@ -280,6 +280,7 @@ class State:
         starts: The searches so far.
         first_cost: The runs before the first restart.
         linear: Whether runs far across the prior have followed the Jacobian.
+        pure_error: Whether the misfit is no more than the scatter of readings that the model cannot tell apart.
         discarded: The runs that other runs have contradicted.
         first: The Jacobian at the start, for reuse.
         unchecked: The parameters whose reused columns may be those of another model.
@@ -290,6 +291,7 @@ class State:
     starts: int = 0
     first_cost: int = 0
     linear: bool = False
+    pure_error: bool = False
     discarded: int = 0
     stop_reason: str = ""
     first: Jacobian | None = None
