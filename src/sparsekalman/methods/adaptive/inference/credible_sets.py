@@ -37,11 +37,16 @@ def credible_sets(posterior: Posterior, is_taken: Mask | None = None) -> Iterato
                 chosen += aliases.tolist()
             unused[chosen] = False
             chosen.sort(key=lambda column: -inclusion[column])
-            yield posterior.mode.model.columns[chosen], 1 - _chance_of_none(posterior, np.array(chosen))
+            yield posterior.mode.model.columns[chosen], 1 - _chance_of_none(posterior, chosen)
 
 
-def _chance_of_none(posterior: Posterior, columns: Indices) -> float:
-    return float(posterior.probabilities @ ~posterior.members[:, columns].any(axis=1))
+def _holds_any(posterior: Posterior, columns: Indices | list[int]) -> Mask:
+    """For each explanation, whether one of these is active in it."""
+    return np.asarray(posterior.members[:, columns].any(axis=1))
+
+
+def _chance_of_none(posterior: Posterior, columns: Indices | list[int]) -> float:
+    return float(posterior.probabilities @ ~_holds_any(posterior, columns))
 
 
 def _chance_of_none_without_their_data(posterior: Posterior, chosen: list[int]) -> float:
@@ -83,8 +88,7 @@ def _fewest(posterior: Posterior, first: int, alike: Indices) -> list[int]:
 def _aliases(posterior: Posterior, chosen: list[int], others: Indices) -> Indices:
     """Those of the `others` that could each take over the whole effect of the `chosen`, and fit about as well."""
     design = posterior.objective.design
-    has_a_member = posterior.members[:, chosen].any(axis=1)
-    likeliest = posterior.explanations[int(np.argmax(has_a_member))].mode
+    likeliest = posterior.explanations[int(np.argmax(_holds_any(posterior, chosen)))].mode
     columns = posterior.mode.model.positions[likeliest.free]
     is_chosen = np.isin(columns, chosen)
     effect = likeliest.values[is_chosen] @ design[columns[is_chosen]]
@@ -95,6 +99,5 @@ def _aliases(posterior: Posterior, chosen: list[int], others: Indices) -> Indice
 
 def _often_share_a_change(posterior: Posterior, chosen: list[int], aliases: Indices) -> bool:
     """If so, a set without the aliases would hold only a part of the change, and its total would say little."""
-    has_a_member = posterior.members[:, chosen].any(axis=1)
-    has_an_alias = posterior.members[:, aliases].any(axis=1)
-    return bool(posterior.probabilities @ (has_a_member & has_an_alias) > DOUBT / 2)
+    holds_both = _holds_any(posterior, chosen) & _holds_any(posterior, aliases)
+    return bool(posterior.probabilities @ holds_both > DOUBT / 2)
