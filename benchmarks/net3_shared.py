@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 import sparsekalman as sk
 
-GAUGES, NIGHTS, NOISE, SEEDS = 33, 12, 0.05, 20
+GAUGES, NIGHTS, NOISE, SEEDS = 33, 12, 0.05, 50
 # The deviations of the demands, over the whole town's: of its west against its east, and of each junction's own.
 SIDES, OWN = 0.5, 0.1
 # The deviation of the town's demand, as a share; and that of each gauge's constant error, in metres.
