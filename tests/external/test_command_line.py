@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -370,3 +371,9 @@ def test_a_study_and_results_of_an_earlier_format_go_on(version, budget, tmp_pat
     assert cli.main(["run", str(study)]) == 0
     assert f"Going on from the {budget} model runs" in capsys.readouterr().out
     assert_solved(study / "results")
+
+
+def test_the_stored_studies_run_the_python_of_any_machine():
+    # `init` writes its own interpreter's path, and such a study runs only where it was made.
+    studies = [tomllib.loads(path.read_text(encoding="utf-8")) for path in RELEASED.parent.rglob("*.toml")]
+    assert {study["model"]["command"].split()[0] for study in studies} == {"python3"}
